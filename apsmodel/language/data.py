@@ -1,0 +1,110 @@
+"""Turn what users pass as data into float64, or say why it cannot be."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from apsmodel.errors import ModelError
+from apsmodel.linear import Array, Matrix, Operator
+
+_COMPLEX = (
+    "{what} is complex, and only real problems are solved. Write the real and imaginary parts as separate "
+    "real arrays: with x = u + iv, A @ x has the parts A.real @ u - A.imag @ v and A.imag @ u + A.real @ v, "
+    "and abs(A @ x)**2 is the sum of their squares."
+)
+
+
+def as_array(value: Any, what: str = "The data") -> Array:
+    """Return `value` as a float64 array, with no copy when it is one already. NaN and inf pass."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
+        return value
+    if value is None:
+        raise ModelError(f"{what} is None, where numbers are needed.")
+    if np.ma.is_masked(value):
+        count = np.ma.count_masked(value)
+        raise ModelError(f"{what} has {count} masked entries. Drop those rows, or fill them with .filled().")
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+    except ValueError as error:
+        raise ModelError(f"{what} is not a rectangular array of numbers: {error}") from None
+    if array.size == 0:
+        raise ModelError(f"{what} is empty: its shape is {array.shape}.")
+    if array.dtype.kind == "c":
+        raise ModelError(_COMPLEX.format(what=what))
+    if array.dtype.kind not in "biuf" or _has_pandas_na(value):
+        _check_cells(np.asarray(value, dtype=object), what)
+    return array.astype(np.float64, copy=False)
+
+
+def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
+    """Like `as_array`, but a sparse matrix stays sparse and a linear operator stays an operator."""
+    if isinstance(value, Operator):
+        return value
+    if not (sp.issparse(value) or is_operator(value)):
+        return as_array(value, what)
+    if np.dtype(getattr(value, "dtype", None)).kind == "c":
+        raise ModelError(_COMPLEX.format(what=what))
+    if 0 in value.shape:
+        raise ModelError(f"{what} is empty: its shape is {value.shape}.")
+    if sp.issparse(value):
+        return sp.csr_array(value, dtype=np.float64) if value.ndim == 2 else as_array(value, what)
+
+    def transposed(u: Array) -> Array:
+        try:
+            return as_array(value.rmatvec(u), what).ravel()
+        except NotImplementedError:
+            raise ModelError(f"{what} is a LinearOperator with no rmatvec. Derivatives need it.") from None
+
+    rows, columns = value.shape
+    return Operator((int(rows), int(columns)), lambda v: as_array(value.matvec(v), what).ravel(), transposed)
+
+
+def is_operator(value: Any) -> bool:
+    """Whether `value` acts like a SciPy or PyLops linear operator."""
+    return hasattr(type(value), "matvec") or isinstance(value, Operator)
+
+
+def first_bad_entry(value: Matrix) -> str | None:
+    """Describe the first NaN or inf, as in "nan at entry [3, 1]". None if there is none."""
+    if isinstance(value, Operator):
+        return None
+    if sp.issparse(value):
+        if np.isfinite(value.data).all():
+            return None
+        cells = value.tocoo()
+        k = np.flatnonzero(~np.isfinite(cells.data))[0]
+        return f"{cells.data[k]} at entry [{cells.row[k]}, {cells.col[k]}]"
+    array = np.asarray(value)
+    with np.errstate(all="ignore"):
+        # A dot product reads large data once, at memory speed, with no array of flags.
+        if np.isfinite(np.vdot(array, array) if array.flags.c_contiguous else array.sum()):
+            return None
+    bad = np.argwhere(~np.isfinite(array))
+    if not len(bad):
+        return None
+    return f"{array[tuple(bad[0])]} at entry {bad[0].tolist()}" if array.ndim else f"{array}"
+
+
+def _has_pandas_na(value: Any) -> bool:
+    # NumPy turns the NA of a nullable column into NaN, which would hide the cause.
+    return hasattr(value, "isna") and bool(np.any(value.isna()))
+
+
+def _check_cells(cells: Array, what: str) -> None:
+    for index, cell in np.ndenumerate(cells):
+        if isinstance(cell, numbers.Real | np.bool_):
+            continue
+        if isinstance(cell, numbers.Complex):
+            raise ModelError(_COMPLEX.format(what=what))
+        if isinstance(cell, numbers.Number):
+            continue
+        where = f" at entry {list(index)}" if index else ""
+        if isinstance(cell, str | bytes):
+            raise ModelError(f"{what} has the text {str(cell)!r}{where}. Convert it to numbers first.")
+        if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
+            raise ModelError(f"{what} has a missing value ({cell}){where}. Drop or fill it first.")
+        raise ModelError(f"{what} has a {type(cell).__name__}{where}, where a number is needed.")

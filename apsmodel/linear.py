@@ -1,0 +1,248 @@
+"""Matrices that keep their structure, and the few operations that derivatives and subsolvers need.
+
+A `Matrix` is a dense array, a SciPy CSR array, a `Selection`, a `RowScaled` or an `Operator`. All have
+``shape`` and ``J @ v``. A result too large to store becomes an `Operator`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from apsmodel.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+
+MAX_ENTRIES = 100_000_000  # the most numbers that one derived matrix may hold: 800 MB
+_COPY_BELOW = 50_000  # under this many entries, scaling a copy is cheaper than carrying the scale
+
+
+class Selection:
+    """The matrix of ``x -> scale * x[index]``, where x has n entries."""
+
+    def __init__(self, index: Array, n: int, scale: Array | None = None) -> None:
+        self.index, self.scale, self.shape = index, scale, (len(index), n)
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether each row reads an entry of its own, with a scale that is not zero."""
+        repeated = np.bincount(self.index, minlength=1).max() > 1
+        return not repeated and (self.scale is None or bool(self.scale.all()))
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether the rows read all of x, in order."""
+        return self.shape[0] == self.shape[1] and bool((self.index == np.arange(self.shape[1])).all())
+
+    @property
+    def factors(self) -> Array:
+        """The scale of each row, ones included."""
+        return np.ones(self.shape[0]) if self.scale is None else self.scale
+
+    def __matmul__(self, v: Array) -> Array:
+        picked = v if self.whole else v[self.index]
+        return picked if self.scale is None else (picked.T * self.scale).T
+
+
+class RowScaled:
+    """``diag(scale) @ base`` for a dense ``base``, which is not copied."""
+
+    def __init__(self, scale: Array, base: Array) -> None:
+        self.scale, self.base, self.shape = scale, base, base.shape
+
+    def __matmul__(self, v: Array) -> Array:
+        return ((self.base @ v).T * self.scale).T
+
+
+class Operator:
+    """A matrix known only by its products with vectors."""
+
+    def __init__(
+        self, shape: tuple[int, int], matvec: Callable[[Array], Array], rmatvec: Callable[[Array], Array]
+    ) -> None:
+        self.shape, self.matvec, self.rmatvec = shape, matvec, rmatvec
+
+    @property
+    def T(self) -> Operator:
+        """The transpose."""
+        return Operator((self.shape[1], self.shape[0]), self.rmatvec, self.matvec)
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.matvec(v) if v.ndim == 1 else np.column_stack([self.matvec(column) for column in v.T])
+
+
+def is_dense(J: Matrix) -> bool:
+    """Whether J is stored entry by entry."""
+    return isinstance(J, np.ndarray | RowScaled)
+
+
+def entries(J: Matrix) -> int:
+    """How many numbers J holds, or would hold if it were formed."""
+    if isinstance(J, Selection):
+        return J.shape[0]
+    return int(J.nnz if sp.issparse(J) else J.shape[0] * J.shape[1])
+
+
+def rmatvec(J: Matrix, u: Array) -> Array:
+    """Jᵀu."""
+    if isinstance(J, np.ndarray):
+        return u @ J
+    if isinstance(J, Selection):
+        u = u if J.scale is None else u * J.scale
+        return u if J.whole else np.bincount(J.index, u, J.shape[1])
+    if isinstance(J, RowScaled):
+        return (u * J.scale) @ J.base
+    return J.rmatvec(u) if isinstance(J, Operator) else J.T @ u
+
+
+def dense(J: Matrix) -> Array:
+    """J as an array, which may be J itself. Refuses one that is too large."""
+    if isinstance(J, np.ndarray):
+        return J
+    m, n = J.shape
+    if isinstance(J, RowScaled):
+        return J.scale[:, None] * J.base
+    if m * n > MAX_ENTRIES:
+        raise ModelError(
+            f"This needs a dense {m:,} × {n:,} matrix, which takes {8e-9 * m * n:,.1f} GB. "
+            'Use subsolver="first-order", which needs only its products, or give a sparse Jacobian.'
+        )
+    if isinstance(J, Selection):
+        out = np.zeros((m, n))
+        out[np.arange(m), J.index] = 1.0 if J.scale is None else J.scale
+        return out
+    if isinstance(J, Operator):
+        return J @ np.eye(n) if n <= m else (J.T @ np.eye(m)).T
+    return J.toarray()
+
+
+def sparse(J: Matrix) -> sp.csr_array:
+    """J as a CSR array, which may be J itself."""
+    if isinstance(J, Selection):
+        return sp.csr_array((J.factors, J.index, np.arange(J.shape[0] + 1)), shape=J.shape)
+    if isinstance(J, sp.csr_array):
+        return J
+    return sp.csr_array(J if sp.issparse(J) else dense(J))
+
+
+def scale_rows(scale: Any, J: Matrix) -> Matrix:
+    """diag(scale) J, for a number or one factor a row."""
+    uniform = np.ndim(scale) == 0
+    if uniform and scale == 1:
+        return J
+    if isinstance(J, np.ndarray) and J.size < _COPY_BELOW:
+        return J * (scale if uniform else scale[:, None])
+    if uniform:
+        scale = np.full(J.shape[0], float(scale))
+    if isinstance(J, np.ndarray):
+        return RowScaled(scale, J)
+    if isinstance(J, RowScaled):
+        return RowScaled(scale * J.scale, J.base)
+    if isinstance(J, Selection):
+        return Selection(J.index, J.shape[1], scale if J.scale is None else scale * J.scale)
+    if isinstance(J, Operator):
+        return Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u))
+    return sp.csr_array((J.data * np.repeat(scale, np.diff(J.indptr)), J.indices, J.indptr), shape=J.shape)
+
+
+def take_rows(index: Array, J: Matrix) -> Matrix:
+    """J[index]."""
+    if isinstance(J, Selection):
+        return Selection(J.index[index], J.shape[1], None if J.scale is None else J.scale[index])
+    if isinstance(J, Operator) or len(index) * entries(J) > MAX_ENTRIES * J.shape[0]:
+        return _chain(Selection(index, J.shape[0]), J)
+    return RowScaled(J.scale[index], J.base[index]) if isinstance(J, RowScaled) else J[index]
+
+
+def product(M: Matrix, J: Matrix) -> Matrix:
+    """M J."""
+    if isinstance(J, Selection) and J.whole and J.scale is None:
+        return M
+    if isinstance(M, Selection):
+        return scale_rows(1.0 if M.scale is None else M.scale, take_rows(M.index, J))
+    if M.shape[0] == 1 and (is_dense(M) or isinstance(J, Operator)):
+        return rmatvec(J, dense(M)[0])[None, :]
+    if isinstance(M, Operator) or isinstance(J, Operator):
+        return _chain(M, J)
+    if is_dense(M) or is_dense(J):
+        if M.shape[0] * J.shape[1] > MAX_ENTRIES:
+            return _chain(M, J)
+        return (dense(M) if is_dense(M) else M) @ (dense(J) if is_dense(J) else sparse(J))
+    J = sparse(J)
+    return _chain(M, J) if np.diff(J.indptr)[M.indices].sum() > MAX_ENTRIES else sparse(M @ J)
+
+
+def add(parts: Sequence[Matrix]) -> Matrix:
+    """The sum of matrices of one shape."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    if any(isinstance(J, Operator) for J in parts):
+        return Operator(
+            first.shape,
+            lambda v: np.sum([J @ v for J in parts], axis=0),
+            lambda u: np.sum([rmatvec(J, u) for J in parts], axis=0),
+        )
+    if all(isinstance(J, Selection) and np.array_equal(J.index, first.index) for J in parts):
+        return Selection(first.index, first.shape[1], sum(J.factors for J in parts))
+    if all(isinstance(J, RowScaled) and J.base is first.base for J in parts):
+        return RowScaled(sum(J.scale for J in parts), first.base)
+    convert = dense if any(is_dense(J) for J in parts) else sparse
+    return sum((convert(J) for J in parts[1:]), convert(first))
+
+
+def vstack(parts: Sequence[Matrix]) -> Matrix:
+    """The matrices one above another."""
+    if len(parts) == 1:
+        return parts[0]
+    if all(isinstance(J, np.ndarray) for J in parts):
+        return np.concatenate(parts)
+    n, ends = parts[0].shape[1], np.cumsum([J.shape[0] for J in parts])
+    if all(isinstance(J, Selection) for J in parts):
+        plain = all(J.scale is None for J in parts)
+        scale = None if plain else np.concatenate([J.factors for J in parts])
+        return Selection(np.concatenate([J.index for J in parts]), n, scale)
+    if any(isinstance(J, Operator) for J in parts):
+        return Operator(
+            (int(ends[-1]), n),
+            lambda v: np.concatenate([J @ v for J in parts]),
+            lambda u: np.sum(
+                [rmatvec(J, w) for J, w in zip(parts, np.split(u, ends[:-1]), strict=True)], axis=0
+            ),
+        )
+    if 4 * sum(entries(J) for J in parts) > ends[-1] * n:
+        return np.concatenate([dense(J) for J in parts])
+    return sparse(sp.vstack([sparse(J) for J in parts], format="csr"))
+
+
+def column_squares(J: Matrix, weights: Array | None = None) -> Array:
+    """The diagonal of Jᵀ diag(weights) J. For an `Operator`, one estimate of its mean stands for all."""
+    w = np.ones(J.shape[0]) if weights is None else weights
+    if isinstance(J, RowScaled):
+        J, w = J.base, w * J.scale**2
+    if isinstance(J, np.ndarray):
+        return w @ (J * J) if J.size < _COPY_BELOW else np.einsum("i,ij,ij->j", w, J, J)
+    if isinstance(J, Operator):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], J.shape[1])
+        return np.full(J.shape[1], w @ (J @ signs) ** 2 / J.shape[1])
+    J = sparse(J)
+    return np.bincount(J.indices, J.data**2 * np.repeat(w, np.diff(J.indptr)), J.shape[1])
+
+
+def is_finite(J: Matrix) -> bool:
+    """Whether J is free of NaN and inf. The data under a `RowScaled` was checked when it was given."""
+    if isinstance(J, np.ndarray):
+        return bool(np.isfinite(J.sum()))
+    if isinstance(J, Selection | RowScaled):
+        return J.scale is None or is_finite(J.scale)
+    return is_finite(J @ np.ones(J.shape[1]) if isinstance(J, Operator) else J.data)
+
+
+def _chain(M: Matrix, J: Matrix) -> Operator:
+    return Operator((M.shape[0], J.shape[1]), lambda v: M @ (J @ v), lambda u: rmatvec(J, rmatvec(M, u)))

@@ -1,0 +1,109 @@
+"""What a subsolver is given and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from apsmodel.atoms.base import Atom
+from apsmodel.linear import Array, Matrix, Selection
+
+
+@dataclass(frozen=True)
+class Term:
+    """``weight * atom(offset + matrix @ s)`` of the step s, the flat argument reshaped to `shape`."""
+
+    atom: Atom
+    weight: float
+    offset: Array
+    matrix: Matrix
+    shape: tuple[int, ...]
+
+    @property
+    def direct(self) -> bool:
+        """Whether the atom reads distinct entries of the unknown, so that its prox can act on them."""
+        return isinstance(self.matrix, Selection) and self.matrix.distinct
+
+    def argument(self, step: Array) -> Array:
+        """The atom's argument after the step."""
+        return (self.offset + self.matrix @ step).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Minimise over the step s
+
+        gradient @ s + s @ curvature @ s / 2 + sum of the terms + sum(metric * s**2) / (2 gamma).
+
+    `center` is the point that the step leaves. `curvature` is dense and positive semidefinite, and
+    `metric` is positive. None means no curvature, and a metric of ones.
+    """
+
+    center: Array
+    gamma: float
+    gradient: Array
+    terms: Sequence[Term]
+    metric: Array | None = None
+    curvature: Array | None = None
+
+    def proximal(self, step: Array) -> float:
+        """The proximal term at the step."""
+        return float(step @ (step if self.metric is None else self.metric * step)) / (2 * self.gamma)
+
+    def decrease(self, step: Array) -> float:
+        """How far the model falls along the step, term by term. Sets and the proximal term are left out."""
+        total = -float(self.gradient @ step)
+        if self.curvature is not None:
+            total -= float(step @ self.curvature @ step) / 2
+        for term in self.terms:
+            if not term.atom.is_set:
+                before = term.offset.reshape(term.shape)
+                total += term.weight * term.atom.difference(before, term.argument(step))
+        return total
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Stop once the duality gap is below ``max(relative * decrease, absolute)``, or cannot be made smaller.
+
+    The decrease is that of the subproblem's whole objective, from s = 0 to the step returned.
+    """
+
+    relative: float = 0.0
+    absolute: float = 0.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A step, a bound on how far its objective is above the least, and the solver that found it.
+
+    `multipliers` has one flat array a term: a subgradient of ``weight * atom`` at its argument, so that
+    ``gradient + curvature @ s + sum(matrix.T @ multiplier) + metric * s / gamma`` is close to zero.
+    `gap` is inf when nothing is known. Sets hold at the step, to the solver's tolerance.
+    """
+
+    step: Array
+    gap: float
+    multipliers: Sequence[Array]
+    subsolver: str
+
+
+class SubsolverError(Exception):
+    """The subsolver gave up. The scheme counts that as a rejection."""
+
+
+class InfeasibleError(SubsolverError):
+    """The subproblem's sets have no common point."""
+
+
+class Subsolver(Protocol):
+    """One instance serves one run, so it may keep factorisations and warm starts."""
+
+    name: str
+
+    def refusal(self, subproblem: Subproblem) -> str | None:
+        """Why it cannot solve subproblems of this build, naming the atom and what is missing; or None."""
+
+    def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+        """Solve the subproblem, or raise `SubsolverError`."""
