@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import wraps
+from types import FunctionType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from apsmodel import linear
+from apsmodel.atoms.settings import check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
-from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape
+from apsmodel.language.data import as_array
+from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape, UntraceableError
 from apsmodel.language.nodes import as_expr
 from apsmodel.linear import Array, Matrix
 
@@ -32,11 +36,83 @@ class Piece:
     matrix: Matrix | None = None
 
 
-class Atom(Expr):
+def flat(z: Any) -> Any:
+    """The entries of a CVXPY expression as a vector, in NumPy's order."""
+    return z if z.ndim == 1 else z.reshape((z.size,), order="C")
+
+
+_FLOAT = np.dtype(np.float64)
+_Method = Callable[..., Any]
+
+
+def _at_present(method: _Method) -> _Method:
+    @wraps(method)
+    def wrapper(self: Atom, *args: Any, **kwargs: Any) -> Any:
+        return method(self.current() if self._live else self, *args, **kwargs)
+
+    return wrapper
+
+
+def _of_point(method: _Method) -> _Method:
+    @wraps(method)
+    def wrapper(self: Atom, z: Any) -> Any:
+        if type(z) is not np.ndarray or z.dtype is not _FLOAT or z.shape != self._accepted:
+            z = self._accept(z)
+        return method(self.current() if self._live else self, z)
+
+    return wrapper
+
+
+def _of_point_and_step(method: _Method) -> _Method:
+    @wraps(method)
+    def wrapper(self: Atom, v: Any, gamma: Any = 1.0) -> Any:
+        if type(v) is not np.ndarray or v.dtype is not _FLOAT or v.shape != self._accepted:
+            v = self._accept(v)
+        if not (isinstance(gamma, float) and gamma > 0):
+            gamma = self._accept_steps(gamma, v.shape)
+        return method(self.current() if self._live else self, v, gamma)
+
+    return wrapper
+
+
+# Each subclass's methods are wrapped once, so that they see float64 arrays and settings that are numbers.
+_WRAPPERS = {
+    "prox": _of_point_and_step,
+    **dict.fromkeys(["value", "subgradient", "violation", "hessian_diagonal", "concave_gradient"], _of_point),
+    **dict.fromkeys(["difference", "cvxpy", "pieces", "convex_part", "is_empty"], _at_present),
+}
+
+
+class _AtomType(type):
+    """Records the settings of a call, and hands the constructor a number for each `Parameter`."""
+
+    def __call__(cls, *args: Any, **keywords: Any) -> Any:
+        given = name_arguments(cls, args, keywords)
+        # A subclass may have its own name for the argument.
+        slot = next(iter(given)) if args and varies(args[0]) else "z" if "z" in given else None
+        atom: Any = object.__new__(cls)
+        atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}
+        atom._live = tuple(key for key, value in atom._settings.items() if isinstance(value, Expr))
+        for key in atom._live:
+            if varies(given[key]):
+                raise ModelError(
+                    f"{cls.__name__}'s {key} depends on a variable. A setting is data or a Parameter: "
+                    "move the variable into the atom's argument, or write a comparison such as x <= y."
+                )
+            given[key] = present_value(given[key])
+        atom.__init__(**given)
+        if not atom.args:
+            raise ModelError(f"{cls.__name__}.__init__ must call super().__init__(z).")
+        return atom
+
+
+class Atom(Expr, metaclass=_AtomType):
     """A scalar function whose structure the solver uses. Subclass it to add your own.
 
     A subclass defines `value`, and whichever of `prox`, `subgradient`, `cvxpy` and `pieces` it can.
     The methods take arrays in the shape of the atom's argument, and must not change them.
+    A constructor takes the argument first, as ``z=None``, stores its settings, and then calls
+    ``super().__init__(z)``. A setting given as a `Parameter` reaches it as numbers.
 
     Parameters
     ----------
@@ -64,14 +140,49 @@ class Atom(Expr):
     nonnegative: bool = False
     is_set: ClassVar[bool] = False
 
+    _slot: str | None  # the constructor's name for the argument, if one was given
+    _settings: dict[str, Any]
+    _live: tuple[str, ...] = ()  # the settings that hold a Parameter
+    _present: Any = None  # the last answer of `current`
+    _accepted: Shape | None = None  # the last shape that passed `check_shape`
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, wrap in _WRAPPERS.items():
+            if isinstance(vars(cls).get(name), FunctionType):
+                setattr(cls, name, wrap(vars(cls)[name]))
+
     def __init__(self, z: Any = None) -> None:
         self._apply(OnlyVariable() if z is None else as_expr(z))
 
     def _apply(self, z: Expr) -> None:
-        self.args, self.pending = (z,), z.pending
+        self.args, self.pending, self._present = (z,), z.pending, None
         self.degree = z.degree and max(z.degree, SMOOTH if self.smooth else NONSMOOTH)
         if not z.pending:
             self.check_shape(z.shape)
+
+    def _accept(self, z: Any) -> Array:
+        name = type(self).__name__
+        if isinstance(z, Expr):
+            raise UntraceableError(
+                f"The methods of {name} take numbers. For an expression z, write {name}(z)."
+            )
+        z = as_array(z, f"The point given to {name}")
+        self.check_shape(z.shape)
+        self._accepted = z.shape
+        return z
+
+    def _accept_steps(self, gamma: Any, shape: Shape) -> Any:
+        steps = as_array(gamma, "The step gamma")
+        if not steps.min() > 0:
+            raise ModelError(f"The step gamma must be positive, not {steps.min():g}.")
+        if steps.size == 1:
+            return steps.item()
+        if not self.separable:
+            raise ModelError(f"{type(self).__name__} is not separable, so its step gamma must be one number.")
+        if steps.shape != shape:
+            check_fits(steps, shape, "The step gamma")
+        return steps
 
     def check_shape(self, shape: Shape) -> None:
         """Raise `ModelError` if the atom cannot take an argument of this shape."""
@@ -118,11 +229,17 @@ class Atom(Expr):
 
     def settings(self) -> dict[str, Any]:
         """The keyword arguments that the user gave, for printing."""
-        return {}
+        return dict(self._settings)
 
     def current(self) -> Self:
         """The atom at the present values of any `Parameter` among its settings."""
-        return self
+        if not self._live:
+            return self
+        values, last = {key: present_value(self._settings[key]) for key in self._live}, self._present
+        if last is None or not all(np.array_equal(values[key], last._settings[key]) for key in values):
+            argument = {self._slot: self.args[0]} if self._slot else {}
+            self._present = type(self)(**argument, **self._settings | values).rebuilt(self.args)
+        return self._present
 
     def rebuilt(self, args: Sequence[Expr]) -> Self:
         twin = object.__new__(type(self))
@@ -145,6 +262,11 @@ class Set(Atom):
 
     is_set = True
     nonnegative = True
+    scalar_settings: ClassVar[bool] = False  # if so, an array in first place is the argument
+
+    def is_empty(self) -> bool:
+        """Whether the settings leave no point in the set."""
+        return False
 
     def violation(self, z: Array) -> float:
         """How far z is outside the set, in the units of z: 0 inside."""
