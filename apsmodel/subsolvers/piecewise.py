@@ -1,0 +1,308 @@
+"""A subproblem whose atoms are piecewise linear-quadratic, as one saddle problem with a duality gap.
+
+The pieces of all terms are stacked into rows r = b + A x, with the weights folded into the bounds:
+
+    min over x   max over lower <= u <= upper   g @ x + x @ H @ x / 2 + u @ r - u @ (c * u) / 2.
+
+x is the step followed by one level for each piece with a total. The level is the multiplier of
+sum(u) == total: it is subtracted from the piece's rows, has the total for its gradient, and no curvature.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from apsmodel import linear
+from apsmodel.atoms.base import Piece
+from apsmodel.linear import Array, Matrix, Selection
+from apsmodel.subsolvers.normal_equations import cholesky, stack
+from apsmodel.subsolvers.subproblem import Solution, Subproblem, SubsolverError, Term
+
+EPS = float(np.finfo(float).eps)
+FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers that it adds up
+
+
+def refusal(subproblem: Subproblem) -> str | None:
+    """Why the subproblem is not a convex sum of pieces, or None."""
+    for term in subproblem.terms:
+        name = type(term.atom).__name__
+        if term.atom.weak_convexity > 0:
+            return f"{name} is not convex"
+        pieces = term.atom.pieces(term.shape)
+        if pieces is None:
+            return f"{name} is not piecewise linear-quadratic"
+        if any(p.total is not None and (p.curvature or np.isinf(p.lower).any()) for p in pieces):
+            return f"{name} has a piece with a total, and with curvature or no lower bound"
+    return None
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of a piece with a total. Their multipliers share `mass` above their lower bounds."""
+
+    rows: slice
+    total: float
+    mass: float
+    width: Array
+    capped: bool
+
+    def level(self, r: Array) -> float:
+        """The residual at which the mass runs out, when it is given to the largest residuals first."""
+        r = r[self.rows]
+        if not self.capped:
+            return r.max()
+        order = np.argsort(-r)
+        return r[order[min(int(np.searchsorted(self.width[order].cumsum(), self.mass)), len(r) - 1)]]
+
+
+class Layout:
+    """All that depends only on the terms' atoms, weights and shapes.
+
+    Each finite bound on a multiplier is a side: ``sign * (u[row] - bound) >= 0``.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = [(term.atom, term.weight, term.shape) for term in terms]
+        self.maps: list[Matrix | None] = []
+        self.spans: list[slice] = []
+        self.groups: list[Group] = []
+        self.m = 0
+        columns = [np.empty((4, 0))]
+        for term in terms:
+            start, size = self.m, term.offset.size
+            weight = 1.0 if term.atom.is_set else term.weight
+            maps = [Selection(np.arange(0), size)]
+            for piece in (term.atom.pieces(term.shape) or ()) if weight else ():
+                matrix, table = self._add(piece, weight, size)
+                maps.append(matrix)
+                columns.append(table)
+            T = linear.vstack(maps[1:] or maps)
+            self.maps.append(None if isinstance(T, Selection) and T.whole and T.scale is None else T)
+            self.spans.append(slice(start, self.m))
+        self.lower, self.upper, self.shift, self.c = np.concatenate(columns, axis=1)
+        self._index()
+
+    def _index(self) -> None:
+        """Sort the rows by kind."""
+        self.totals = np.array([group.total for group in self.groups])
+        self.border = np.zeros((self.m, len(self.groups)))
+        self.width = self.upper - self.lower
+        self.fixed = self.width == 0
+        self.central = np.clip(0.0, self.lower, self.upper)
+        self.span = self.width.copy()  # how far a multiplier can move
+        for j, group in enumerate(self.groups):
+            self.border[group.rows, j] = -1.0
+            span = self.span[group.rows] = np.minimum(group.width, group.mass)
+            self.central[group.rows] = self.lower[group.rows] + span * (group.mass / span.sum())
+        below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (self.lower, self.upper))
+        self.row = np.concatenate([below, above])
+        self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.bound = np.concatenate([self.lower[below], self.upper[above]])
+        self.kink = self.c[self.row] * self.bound
+        self.curved = np.flatnonzero(self.c)
+        self.hard = np.flatnonzero(np.isinf(self.span) & (self.c == 0))
+        self.equalities = self.hard[np.isinf(self.lower[self.hard]) & np.isinf(self.upper[self.hard])]
+        self.floor = np.where(np.isinf(self.lower[self.hard]), 0.0, -np.inf)
+        self.ceiling = np.where(np.isinf(self.upper[self.hard]), 0.0, np.inf)
+        self.span[np.isinf(self.span)] = 0.0
+
+    def _add(self, piece: Piece, weight: float, size: int) -> tuple[Matrix, Array]:
+        """The piece's matrix, and its rows' lower bounds, upper bounds, shifts and curvatures."""
+        matrix = Selection(np.arange(size), size) if piece.matrix is None else piece.matrix
+        table = np.empty((4, matrix.shape[0]))
+        table[0], table[1] = weight * np.ravel(piece.lower), weight * np.ravel(piece.upper)
+        table[2], table[3] = np.ravel(piece.shift), piece.curvature / weight
+        binding = np.isfinite(table[2])
+        if not binding.all():
+            matrix, table = linear.take_rows(np.flatnonzero(binding), matrix), table[:, binding]
+        rows = slice(self.m, self.m + table.shape[1])
+        self.m = rows.stop
+        if piece.total is not None:
+            total, width = weight * piece.total, table[1] - table[0]
+            mass = total - table[0].sum()
+            if mass <= 0:
+                table[1] = table[0]
+            elif width.sum() <= mass * (1 + 1e-14):
+                table[0] = table[1]
+            else:
+                # A cap that the total already implies would only add a degenerate side.
+                capped = bool((width < mass).any())
+                if not capped:
+                    table[1] = np.inf
+                self.groups.append(Group(rows, total, mass, width, capped))
+        return matrix, table
+
+    def elastic(self, price: Array) -> Layout:
+        """The same rows, each limited to a multiplier of its price. A price of zero switches a row off."""
+        twin = copy.copy(self)
+        twin.lower, twin.upper = (np.clip(side, -price, price) for side in (self.lower, self.upper))
+        twin.c, twin.groups = np.zeros(self.m), []
+        twin._index()
+        return twin
+
+    def fits(self, terms: Sequence[Term]) -> bool:
+        """Whether it was built from these atoms, weights and shapes."""
+        return len(terms) == len(self.terms) and all(
+            term.atom is atom and term.weight == weight and term.shape == shape
+            for term, (atom, weight, shape) in zip(terms, self.terms, strict=True)
+        )
+
+    def slack(self, u: Array) -> Array:
+        """How far u is inside each side."""
+        return self.sign * (u[self.row] - self.bound)
+
+    def clip(self, u: Array) -> Array:
+        """The nearest multipliers within the bounds."""
+        return np.minimum(np.maximum(u, self.lower), self.upper)
+
+    def excess(self, r: Array) -> Array:
+        """By how much each constraint's residual is outside its range, with its sign."""
+        r = r[self.hard]
+        return r - np.minimum(np.maximum(r, self.floor), self.ceiling)
+
+    def levelled(self, r: Array) -> Array:
+        """The residuals with each group at its best level."""
+        if self.groups:
+            r = r.copy()
+            for group in self.groups:
+                r[group.rows] -= group.level(r)
+        return r
+
+    def mismatch(self, r: Array, u: Array, slack: Array) -> float:
+        """h(r) + h*(u) - u @ r at levelled residuals, as a sum of terms that are not negative."""
+        total = slack @ np.maximum(self.sign * (self.kink - r[self.row]), 0.0)
+        if self.curved.size:
+            i = self.curved
+            best = np.minimum(np.maximum(r[i] / self.c[i], self.lower[i]), self.upper[i])
+            total += self.c[i] @ (best - u[i]) ** 2 / 2
+        return total
+
+
+@dataclass(slots=True)
+class Point:
+    """A step and multipliers, with their duality gap and the fall of the objective from the zero step."""
+
+    step: Array
+    u: Array
+    gap: float
+    decrease: float
+
+
+class Saddle:
+    """The numbers of one subproblem. `A` also knows H."""
+
+    def __init__(self, subproblem: Subproblem, layout: Layout, small: bool = False) -> None:
+        self.subproblem, self.layout = subproblem, layout
+        self.n = n = subproblem.gradient.size
+        blocks, offsets = [], [np.empty(0)]
+        for term, T in zip(subproblem.terms, layout.maps, strict=True):
+            if T is None or T.shape[0]:
+                blocks.append(term.matrix if T is None else linear.product(T, term.matrix))
+                offsets.append(term.offset if T is None else T @ term.offset)
+        self.g = np.concatenate([subproblem.gradient, layout.totals])
+        h = np.zeros(self.g.size)
+        h[:n] = (1.0 if subproblem.metric is None else subproblem.metric) / subproblem.gamma
+        self.h = h[:n]
+        self.A = stack(blocks, layout.border, h, subproblem.curvature, small)
+        self.b = layout.levelled(np.concatenate(offsets) - layout.shift)
+        self.feasible = True
+        if layout.hard.size:
+            excess = layout.excess(self.b)
+            if np.count_nonzero(excess):
+                # Chasing an error of rounding would cost more than a short step gains.
+                self.feasible = bool((np.abs(excess) <= 4 * self.tolerance(np.zeros(n))).all())
+                if self.feasible:
+                    self.b[layout.hard] -= excess
+        if not np.isfinite(self.b.sum() + self.g.sum() + h.sum() + self.column_norms.sum()):
+            raise SubsolverError("The subproblem holds NaN or inf.")
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The norms of the step's columns of A."""
+        return np.sqrt(self.A.column_squares(np.ones(self.layout.m))[: self.n])
+
+    @cached_property
+    def _root(self) -> Array:
+        assert self.subproblem.curvature is not None
+        return cholesky(self.subproblem.curvature + np.diag(self.h))
+
+    @cached_property
+    def _scales(self) -> tuple[Array, Array]:
+        """Units for the unknowns, and each constraint's norm in them."""
+        unit = np.sqrt(self.h)
+        return unit, np.sqrt(self.row_squares(1 / self.h)[self.layout.hard])
+
+    def row_squares(self, weights: Array) -> Array:
+        """The diagonal of A diag(weights) Aᵀ over the step's columns."""
+        return self.A.row_squares(self.extended(weights))
+
+    def extended(self, step: Array) -> Array:
+        """The step followed by levels of zero."""
+        return np.concatenate([step, np.zeros(self.g.size - self.n)])
+
+    def tolerance(self, step: Array) -> Array:
+        """How far each constraint may be off after the step."""
+        hard = self.layout.hard
+        size = np.abs(self.subproblem.center.ravel()) + np.abs(step)
+        unit, norms = self._scales
+        own = np.sqrt(self.row_squares(size * size)[hard]) + np.abs(self.layout.shift[hard])
+        return FEASIBLE * (own + np.abs(self.b[hard])) + 4 * EPS * norms * (unit * size).max()
+
+    def energy(self, force: Array) -> float:
+        """force @ H⁻¹ @ force / 2."""
+        if self.subproblem.curvature is None:
+            return force @ (force / self.h) / 2
+        y = lapack.dtrtrs(self._root, force, trans=1)[0]
+        return y @ y / 2
+
+    def point(self, x: Array, moved: Array, u: Array, slack: Array, force: Array) -> Point:
+        """Certify x and u, given moved = A x and force = g + H x + Aᵀu.
+
+        The gap is the mismatch of u with the residuals, plus the energy of the force. It is inf where a
+        constraint fails. If the zero step is better, that is the step returned.
+        """
+        layout, step = self.layout, x[: self.n]
+        r = self.b + moved
+        gap = mismatch = layout.mismatch(layout.levelled(r), u, slack)
+        curve = x @ self.A.hessian(x)
+        decrease = layout.mismatch(self.b, u, slack) - mismatch - force @ x + curve / 2
+        energy = self.energy(force[: self.n])
+        if energy > 0.1 * gap:
+            # With a huge gamma the energy magnifies even the rounding error of Aᵀu. That much force
+            # is charged at first order, as a perturbation of A.
+            noise = np.sqrt(self.A.column_squares(u * u)) + np.abs(self.g) + self.A.hessian_bound(x)
+            noise = np.minimum(16 * EPS * noise, np.abs(force))
+            rest = force - np.copysign(noise, force)
+            energy = min(energy, self.energy(rest[: self.n]) + noise @ np.abs(x))
+        gap += energy
+        if layout.groups:
+            drift = np.abs(force[self.n :])
+            gap += (
+                drift @ np.abs(x[self.n :]) if (drift <= 1e-9 * np.abs(layout.span).max()).all() else np.inf
+            )
+        bound = gap + decrease  # on the gap of the zero step
+        if layout.hard.size:
+            excess = np.abs(layout.excess(r))
+            if np.count_nonzero(excess):
+                price = excess @ np.abs(u[layout.hard])
+                bound += price
+                gap = gap + price if (excess <= self.tolerance(step)).all() else np.inf
+        if self.feasible and (decrease < 0 or gap == np.inf):
+            return Point(np.zeros(self.n), u, max(bound, 0.0) + EPS * abs(decrease), 0.0)
+        return Point(step, u, gap, decrease)
+
+    def solution(self, point: Point, subsolver: str) -> Solution:
+        """The point in the subproblem's own terms."""
+        layout = self.layout
+        u = layout.clip(point.u)
+        multipliers = [
+            u[span] if T is None else linear.rmatvec(T, u[span]).astype(float, copy=False)
+            for T, span in zip(layout.maps, layout.spans, strict=True)
+        ]
+        return Solution(point.step, float(point.gap), multipliers, subsolver)
