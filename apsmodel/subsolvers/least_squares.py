@@ -1,0 +1,249 @@
+"""The damped least-squares step, by the factorisation that suits the matrix.
+
+Each system minimises ``slope @ s + ‖r + A s‖² / 2 + s @ C @ s / 2 + sum(diagonal * s**2) / 2``, and keeps
+the work that depends only on A and C.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from apsmodel import linear
+from apsmodel.linear import Array, Matrix
+from apsmodel.subsolvers.proximal import EPS
+from apsmodel.subsolvers.subproblem import SubsolverError, Term
+
+Solve = Callable[[Array], Array]
+
+_ORTHOGONAL_BELOW = 2_000_000  # rows × columns²: under this, QR takes well under a millisecond
+_ORTHOGONAL_RESCUE_BELOW = 2e10
+
+
+class Orthogonal:
+    """Two QR factorisations: one of A, and a small one for each damping.
+
+    Unlike an SVD, QR is as accurate on columns of very different sizes as on equal ones.
+    """
+
+    def __init__(self, A: Matrix, curvature: Array | None) -> None:
+        self.A = linear.dense(A)
+        self.root = None if curvature is None else _root(curvature)
+        self.r: Array | None = None
+
+    def _reduce(self, r: Array) -> None:
+        m, n = self.A.shape
+        rows = m if self.root is None else m + len(self.root)
+        work = np.zeros((max(rows, 1), n + 1), order="F")
+        work[:m, :n], work[:m, n] = self.A, r
+        if self.root is not None:
+            work[m:rows, :n] = self.root
+        self.top = np.asfortranarray(lapack.dgeqrf(work, 32 * (n + 1), True)[0][: n + 1])
+        self.r = r
+
+    def solve(self, r: Array, slope: Array | None, diagonal: Any) -> tuple[Array, float]:
+        """The step and its gap."""
+        if r is not self.r:
+            self._reduce(r)
+        n = self.A.shape[1]
+        # With the damping rows on top, the reflections are accurate however heavy or light those rows are.
+        damping = np.zeros((n + 1) ** 2)
+        damping[: -1 : n + 2] = diagonal**0.5
+        square = damping.reshape(n + 1, n + 1).T
+        R = lapack.dtpqrt(len(self.top), 1 if n < 32 else 16, square, self.top, True)[0][:, :n]
+        target = -square[:n, n]
+        if slope is not None:
+            target -= lapack.dtrtrs(R, slope, 0, 1)[0]
+        step, info = lapack.dtrtrs(R, target)
+        if info:
+            raise SubsolverError("The least-squares system is singular.")
+        return step, 0.0
+
+
+class Normal:
+    """Cholesky or sparse LU of a Gram matrix, refined by conjugate gradients on A itself."""
+
+    def __init__(self, A: Matrix, curvature: Array | None) -> None:
+        m, n = A.shape
+        self.A = linear.dense(A) if linear.is_dense(A) or isinstance(A, linear.Operator) else linear.sparse(A)
+        self.curvature = curvature
+        self.wide = curvature is None and 2 * m < n
+        self.gram: Any = None
+        self.weights: Any = None
+        self.factored: tuple[Any, Solve] | None = None
+        self.rescue: Orthogonal | None = None
+
+    def solve(self, r: Array, slope: Array | None, diagonal: Any) -> tuple[Array, float]:
+        """The step and an estimate of its gap."""
+        m, n = self.A.shape
+        if self.factored is None or not np.array_equal(self.factored[0], diagonal):
+            self.factored = diagonal, self._inverse(np.broadcast_to(diagonal, n))
+        steps = ConjugateGradients(self.A, r, slope, diagonal, self.curvature, self.factored[1])
+        for _ in range(30):
+            if not steps.energy > EPS**1.5 * steps.decrease or not steps.advance():
+                break
+        if steps.energy <= EPS * max(steps.decrease, EPS * float(r @ r)) and steps.energy >= 0:
+            return steps.step, steps.energy
+        if (m + n) * n * n < _ORTHOGONAL_RESCUE_BELOW:
+            self.rescue = self.rescue or Orthogonal(self.A, self.curvature)
+            return self.rescue.solve(r, slope, diagonal)
+        return steps.step, steps.gap()
+
+    def _inverse(self, diagonal: Array) -> Solve:
+        A = self.A
+        if sp.issparse(A) and self.curvature is None:
+            counts = np.bincount(A.indices) if self.wide else np.diff(A.indptr)
+            if float(counts.max()) ** 2 > 100 * A.nnz:  # a dense line would fill the Gram matrix
+                return _augmented_inverse(A, diagonal)
+        if not self.wide:
+            if self.gram is None:
+                self.gram = _Gram(A.T @ A if self.curvature is None else A.T @ A + self.curvature)
+            return self.gram.inverse(diagonal)
+        # Woodbury's identity subtracts nearly equal terms when the damping is light, so the
+        # preconditioner's damping has a floor.
+        diagonal = np.maximum(diagonal, 1e-11 * linear.column_squares(A).max())
+        least = diagonal.min()
+        weights = least / diagonal
+        if self.gram is None or not np.allclose(weights, self.weights, rtol=1e-14, atol=0):
+            half = A @ sp.diags_array(np.sqrt(weights)) if sp.issparse(A) else A * np.sqrt(weights)
+            self.gram, self.weights = _Gram(half @ half.T), weights
+        inner = self.gram.inverse(np.full(A.shape[0], least))
+        return lambda v: (v - linear.rmatvec(A, inner(A @ (weights * v)))) / diagonal
+
+
+def system(A: Matrix, curvature: Array | None) -> Orthogonal | Normal:
+    """The system that suits the size of A."""
+    m, n = A.shape
+    return (Orthogonal if (m + n) * n * n < _ORTHOGONAL_BELOW or n <= 16 else Normal)(A, curvature)
+
+
+class ConjugateGradients:
+    """Preconditioned conjugate gradients from zero, with the residual taken from ``r + A s``.
+
+    `energy` is half the squared gradient in the preconditioner's norm: the gap, if that were exact.
+    """
+
+    def __init__(
+        self, A: Matrix, r: Array, slope: Array | None, diagonal: Any, curvature: Array | None, inverse: Solve
+    ) -> None:
+        self.A, self.diagonal, self.curvature, self.inverse = A, diagonal, curvature, inverse
+        self.step, self.residual, self.decrease = np.zeros(A.shape[1]), r.copy(), 0.0
+        self.rest = np.zeros(A.shape[1]) if slope is None else slope.copy()
+        self.direction = -self._measure()
+
+    def _measure(self) -> Array:
+        self.gradient = self.rest + linear.rmatvec(self.A, self.residual)
+        newton = self.inverse(self.gradient)
+        self.energy = float(self.gradient @ newton) / 2
+        return newton
+
+    def advance(self) -> bool:
+        """Take one step. False if rounding leaves no descent."""
+        p = self.direction
+        image, bend = self.A @ p, self.diagonal * p
+        if self.curvature is not None:
+            bend += self.curvature @ p
+        descent, stiffness = -float(self.gradient @ p), float(image @ image + p @ bend)
+        if not (descent > self.energy > 0 and stiffness > 0):  # in exact arithmetic, descent == 2 energy
+            return False
+        length, before = descent / stiffness, self.energy
+        self.step += length * p
+        self.residual += length * image
+        self.rest += length * bend
+        self.decrease += length * descent / 2
+        newton = self._measure()
+        self.direction = self.energy / before * p - newton
+        return True
+
+    def gap(self) -> float:
+        """The duality gap at the multiplier ``r + A s``."""
+        return float(self.gradient @ (self.gradient / self.diagonal)) / 2
+
+
+class _Gram:
+    """A positive semidefinite matrix, stored as dense, banded or sparse for the cheapest factorisation."""
+
+    def __init__(self, G: Any) -> None:
+        n, self.own = G.shape[0], G.diagonal()
+        self.banded = False
+        if sp.issparse(G):
+            G = G.tocoo()
+            below = G.row - G.col
+            width = int(below.max(initial=0))
+            if (width + 1) * n <= 8 * max(G.nnz, n) and 4 * width < n:
+                band, keep = np.zeros((width + 1, n), order="F"), below >= 0
+                band[below[keep], G.col[keep]] = G.data[keep]
+                G, self.banded = band, True
+            else:
+                G = G.toarray() if n * n <= min(50 * G.nnz, linear.MAX_ENTRIES) else G.tocsc()
+        self.G = G
+
+    def inverse(self, diagonal: Array) -> Solve:
+        """Solves with the matrix plus the diagonal, shifted a little more if rounding makes it indefinite."""
+        for shift in (4 * EPS, 1e-13, 1e-10, 1e-7):
+            extra = diagonal + shift * self.own
+            if sp.issparse(self.G):
+                return _sparse_inverse(self.G + sp.diags_array(extra), "MMD_AT_PLUS_A", 0.0)
+            work = self.G.copy(order="F")
+            if self.banded:
+                work[0] += extra
+                factor, info = lapack.dpbtrf(work, lower=1, overwrite_ab=1)
+            else:
+                work[np.diag_indices(len(work))] += extra
+                factor, info = lapack.dpotrf(work, lower=1, clean=0, overwrite_a=1)
+            if not info:
+                break
+        else:
+            raise SubsolverError("The least-squares system is not positive definite.")
+        substitute = lapack.dpbtrs if self.banded else lapack.dpotrs
+        return lambda v: substitute(factor, v, lower=1)[0]
+
+
+def _sparse_inverse(M: Any, order: str, pivoting: float) -> Solve:
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(M.tocsc(), order, pivoting, options={"SymmetricMode": True}).solve
+    except RuntimeError as error:
+        raise SubsolverError("The least-squares system is singular.") from error
+
+
+def _augmented_inverse(A: Any, diagonal: Array) -> Solve:
+    """Solves with AᵀA + diag through the quasi-definite matrix [[diag, Aᵀ], [A, -I]]."""
+    m, n = A.shape
+    floored = sp.diags_array(np.maximum(diagonal, 1e-10 * linear.column_squares(A)))
+    inverse = _sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD", 0.0)
+    return lambda v: inverse(np.concatenate([v, np.zeros(m)]))[:n]
+
+
+def _root(curvature: Array) -> Array:
+    """Rows B with BᵀB equal to a positive semidefinite matrix, by pivoted Cholesky."""
+    size = np.sqrt(np.abs(curvature.diagonal()))
+    size[size == 0] = 1.0
+    factor, order, rank, _ = lapack.dpstrf(curvature / size / size[:, None])
+    root = np.empty((rank, len(size)))
+    root[:, order - 1] = np.triu(factor[:rank])
+    return root * size
+
+
+def stack(terms: list[Term], n: int) -> Matrix:
+    """The A for which the sums of squares add up to ‖r + A s‖² / 2."""
+    parts = [linear.scale_rows((2 * term.weight) ** 0.5, term.matrix) for term in terms]
+    return linear.vstack(parts) if parts else np.zeros((0, n))
+
+
+def stack_offsets(terms: list[Term]) -> Array:
+    """The r that goes with `stack`."""
+    parts = [(2 * term.weight) ** 0.5 * term.offset for term in terms]
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
+
+
+def same_maps(a: list[Term], b: list[Term]) -> bool:
+    """Whether two lists of terms have the very same matrices, and equal weights."""
+    return len(a) == len(b) and all(
+        s.matrix is t.matrix and s.weight == t.weight for s, t in zip(a, b, strict=True)
+    )
