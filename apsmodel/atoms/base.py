@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from apsmodel import linear
-from apsmodel.atoms.settings import check_fits, name_arguments, present_value, varies
+from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape, UntraceableError
@@ -56,7 +56,7 @@ def _at_present(method: _Method) -> _Method:
 def _of_point(method: _Method) -> _Method:
     @wraps(method)
     def wrapper(self: Atom, z: Any) -> Any:
-        if type(z) is not np.ndarray or z.dtype is not _FLOAT or z.shape != self._accepted:
+        if type(z) is not np.ndarray or z.dtype != _FLOAT or z.shape != self._accepted:
             z = self._accept(z)
         return method(self.current() if self._live else self, z)
 
@@ -66,7 +66,7 @@ def _of_point(method: _Method) -> _Method:
 def _of_point_and_step(method: _Method) -> _Method:
     @wraps(method)
     def wrapper(self: Atom, v: Any, gamma: Any = 1.0) -> Any:
-        if type(v) is not np.ndarray or v.dtype is not _FLOAT or v.shape != self._accepted:
+        if type(v) is not np.ndarray or v.dtype != _FLOAT or v.shape != self._accepted:
             v = self._accept(v)
         if not (isinstance(gamma, float) and gamma > 0):
             gamma = self._accept_steps(gamma, v.shape)
@@ -86,10 +86,9 @@ _WRAPPERS = {
 class _AtomType(type):
     """Records the settings of a call, and hands the constructor a number for each `Parameter`."""
 
-    def __call__(cls, *args: Any, **keywords: Any) -> Any:
+    def __call__(cls: Any, *args: Any, **keywords: Any) -> Any:
         given = name_arguments(cls, args, keywords)
-        # A subclass may have its own name for the argument.
-        slot = next(iter(given)) if args and varies(args[0]) else "z" if "z" in given else None
+        slot = argument_name(cls, given)
         atom: Any = object.__new__(cls)
         atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}
         atom._live = tuple(key for key, value in atom._settings.items() if isinstance(value, Expr))
@@ -274,4 +273,5 @@ class Set(Atom):
 
     def value(self, z: Array) -> float:
         # A projection, or a conic solver's point, is feasible only to rounding or to a tolerance.
-        return 0.0 if self.violation(z) <= 1e-8 * max(1.0, float(np.max(np.abs(z)))) else np.inf
+        violation = self.violation(z)
+        return 0.0 if violation <= 1e-8 or violation <= 1e-8 * np.abs(z).max() < np.inf else np.inf

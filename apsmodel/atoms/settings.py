@@ -12,7 +12,8 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
-from apsmodel.language.expression import CONSTANT, Expr, Shape, walk
+from apsmodel.language.expression import CONSTANT, Expr, Shape, evaluate
+from apsmodel.language.nodes import as_expr, holds_expressions
 from apsmodel.linear import Array
 
 
@@ -45,9 +46,9 @@ def varies(value: Any) -> bool:
 
 
 def name_arguments(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a call to an atom's class, all by name. The atom's own argument is "z"."""
+    """The arguments of a call to an atom's class, all by name."""
     name, (names, required, takes_any_keyword) = cls.__name__, _signature(cls)
-    slots = names
+    slots, args = names, tuple(map(_gathered, args))
     settings = [key for key in names if key != "z"]
     listed = f"Its settings are {', '.join(settings)}." if settings else "It has no settings."
     if args and len(slots) > 1 and slots[0] == "z":
@@ -71,7 +72,7 @@ def name_arguments(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
             raise ModelError(f"{name} was given {key} twice, by position and by name.")
         if key not in names and not takes_any_keyword:
             raise ModelError(f"{name} has no setting called {key!r}. {listed}")
-        given[key] = value
+        given[key] = _gathered(value)
     if _is_function(given.get("z")):
         called = getattr(given["z"], "__name__", "c")
         called = called if called.isidentifier() else "c"
@@ -85,6 +86,18 @@ def name_arguments(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
     return given
 
 
+def argument_name(cls: Any, given: dict[str, Any]) -> str | None:
+    """Which of the named arguments is the atom's own, if any. A subclass need not call it z."""
+    if "z" in given:
+        return "z"
+    return next((name for name in _signature(cls).names[:1] if varies(given.get(name))), None)
+
+
+def _gathered(value: Any) -> Any:
+    """A list or array that holds expressions, as one expression. Anything else is unchanged."""
+    return as_expr(value) if not isinstance(value, Expr) and holds_expressions(value) else value
+
+
 def _is_function(value: Any) -> bool:
     return callable(value) and not isinstance(value, Expr) and not hasattr(value, "shape")
 
@@ -94,15 +107,12 @@ def _reads_as_setting(cls: Any, first: Any) -> bool:
         return False
     if not cls.scalar_settings:
         return True
-    return not (isinstance(first, list | tuple) or getattr(first, "shape", ()))
+    return not isinstance(first, list | tuple) and getattr(first, "ndim", 0) == 0
 
 
 def present_value(setting: Expr) -> Any:
     """A copy of the value of a `Parameter`, or of an expression in parameters."""
-    values: dict[int, Any] = {}
-    for node in walk([setting]):
-        values[id(node)] = node.evaluate(*(values[id(arg)] for arg in node.args))
-    return np.array(values[id(setting)])[()]
+    return np.array(evaluate([setting], {})[0])[()]
 
 
 def numbers(value: Any, what: str, infinite: bool = False) -> Array:
