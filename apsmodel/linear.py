@@ -20,6 +20,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 MAX_ENTRIES = 100_000_000  # the most numbers that one derived matrix may hold: 800 MB
+_SMALL = 10_000
 _COPY_BELOW = 50_000  # under this many entries, scaling a copy is cheaper than carrying the scale
 
 
@@ -80,6 +81,11 @@ class Operator:
 def is_dense(J: Matrix) -> bool:
     """Whether J is stored entry by entry."""
     return isinstance(J, np.ndarray | RowScaled)
+
+
+def is_small(J: Matrix) -> bool:
+    """Whether dense arithmetic on J beats the overhead of keeping its structure."""
+    return bool(J.shape[0] * J.shape[1] <= _SMALL) and not isinstance(J, Operator)
 
 
 def entries(J: Matrix) -> int:
@@ -166,7 +172,11 @@ def product(M: Matrix, J: Matrix) -> Matrix:
         return M
     if isinstance(M, Selection):
         return scale_rows(1.0 if M.scale is None else M.scale, take_rows(M.index, J))
-    if M.shape[0] == 1 and (is_dense(M) or isinstance(J, Operator)):
+    if is_small(J) and M.shape[0] * J.shape[1] <= _SMALL and not isinstance(M, Operator):
+        return M @ dense(J)
+    if M.shape[0] == 1 and 8 * entries(J) < J.shape[1]:
+        M = sparse(M)
+    elif M.shape[0] == 1 and (is_dense(M) or isinstance(J, Operator)):
         return rmatvec(J, dense(M)[0])[None, :]
     if isinstance(M, Operator) or isinstance(J, Operator):
         return _chain(M, J)
@@ -193,7 +203,7 @@ def add(parts: Sequence[Matrix]) -> Matrix:
         return Selection(first.index, first.shape[1], sum(J.factors for J in parts))
     if all(isinstance(J, RowScaled) and J.base is first.base for J in parts):
         return RowScaled(sum(J.scale for J in parts), first.base)
-    convert = dense if any(is_dense(J) for J in parts) else sparse
+    convert = dense if is_small(first) or any(is_dense(J) for J in parts) else sparse
     return sum((convert(J) for J in parts[1:]), convert(first))
 
 
@@ -216,7 +226,7 @@ def vstack(parts: Sequence[Matrix]) -> Matrix:
                 [rmatvec(J, w) for J, w in zip(parts, np.split(u, ends[:-1]), strict=True)], axis=0
             ),
         )
-    if 4 * sum(entries(J) for J in parts) > ends[-1] * n:
+    if ends[-1] * n <= max(_SMALL, 4 * sum(entries(J) for J in parts)):
         return np.concatenate([dense(J) for J in parts])
     return sparse(sp.vstack([sparse(J) for J in parts], format="csr"))
 

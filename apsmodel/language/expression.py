@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
+from apsmodel.language.interop import adopt_libraries
 from apsmodel.linear import Array, Matrix
 
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
@@ -172,6 +173,14 @@ class Expr:
     def __repr__(self) -> str:
         return BUILDERS[repr](self)
 
+    def value(self, z: Any) -> Any:
+        """The value at z of an expression in one unknown, such as ``0.1 * Norm1()``."""
+        return BUILDERS["value"](self, z)
+
+    def prox(self, v: Any, gamma: Any) -> Array:
+        """The exact proximal map at v of an expression in one unknown, such as ``0.1 * Norm1()``."""
+        return BUILDERS["prox"](self, v, gamma)
+
 
 class Variable(Expr):
     """An unknown: a real scalar, vector or matrix.
@@ -193,13 +202,17 @@ class Variable(Expr):
         self.shape = tuple(int(k) for k in sizes)
         self.name = name
         self.serial = next(_serial)
+        adopt_libraries()
 
 
 class Constant(Expr):
     """Fixed data: an array, or a sparse matrix or operator that is one side of a product."""
 
-    def __init__(self, data: Matrix, name: str | None = None) -> None:
-        self.data, self.shape, self.name = data, data.shape, name
+    name: str | None = None
+
+    def __init__(self, data: Matrix, source: Any = None) -> None:
+        self.data, self.shape = data, data.shape
+        self.source = source  # the user's own object, by which its name is found
 
     def evaluate(self, *values: Any) -> Any:
         return self.data
@@ -225,7 +238,7 @@ class Parameter(Expr):
     def _called(self) -> str:
         return f"Parameter {self.name}" if self.name else "The Parameter"
 
-    @property
+    @property  # type: ignore[override]
     def value(self) -> Any:
         """The current value."""
         return self._value[()]
@@ -260,9 +273,8 @@ class Deferred(Expr):
             return next(fresh) if isinstance(item, Expr) else item
 
         inputs = [type(i)(map(swap, i)) if type(i) in (list, tuple) else swap(i) for i in self.inputs]
-        return Deferred(self.builder, inputs, self.options) if _any_pending(args) else self._run(inputs)
-
-    def _run(self, inputs: Sequence[Any]) -> Expr:
+        if _any_pending(args):
+            return Deferred(self.builder, inputs, self.options)
         return self.builder(*inputs, **self.options)
 
 
@@ -305,14 +317,20 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
     return order[:-1]
 
 
-def bind(expression: Expr, variable: Expr) -> Expr:
-    """The expression with `variable` in place of the problem's only variable."""
-    if not expression.pending:
-        return expression
-    bound: dict[int, Expr] = {}
-    for node in walk([expression]):
-        if isinstance(node, OnlyVariable):
-            bound[id(node)] = variable
-        elif node.pending:
-            bound[id(node)] = node.rebuilt([bound.get(id(arg), arg) for arg in node.args])
-    return bound[id(expression)]
+def evaluate(roots: Sequence[Expr], values: Mapping[Any, Any]) -> list[Any]:
+    """The roots' values, given the variables'. For repeated use, compile a `Program`."""
+    known = {id(leaf): value for leaf, value in values.items()}
+    with np.errstate(all="ignore"):
+        for node in walk(roots):
+            if id(node) not in known:
+                known[id(node)] = node.evaluate(*[known[id(arg)] for arg in node.args])
+    return [known[id(root)] for root in roots]
+
+
+def substitute(roots: Sequence[Expr], replacements: Mapping[int, Expr]) -> list[Expr]:
+    """The roots with the nodes of these ids replaced by others of the same shape."""
+    new = dict(replacements)
+    for node in walk(roots):
+        if id(node) not in new and any(id(arg) in new for arg in node.args):
+            new[id(node)] = node.rebuilt([new.get(id(arg), arg) for arg in node.args])
+    return [new.get(id(root), root) for root in roots]

@@ -1,0 +1,237 @@
+"""Blocks: the user's word on how a function or expression is to be treated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from apsmodel.errors import ModelError
+from apsmodel.language.expression import NONSMOOTH, Expr, OnlyVariable
+from apsmodel.language.nodes import Mark, as_expr, holds_expressions, reshaped
+from apsmodel.language.opaque import Declared, Opaque, call, check_derivative, name_of
+from apsmodel.language.symbolic import from_sympy, is_sympy
+from apsmodel.language.tracing import Tracer
+from apsmodel.language.vectorise import vectorise
+
+
+class Block(Expr):
+    """A function applied to expressions, or a marked expression. It waits until the start is known.
+
+    Attributes
+    ----------
+    function : callable or None
+        The user's function. None when the block marks an expression, which is then its one argument.
+    unknowns : int or None
+        The size of the variable, where the block itself tells it.
+    """
+
+    pending, degree = True, NONSMOOTH
+    unknowns: int | None = None
+
+    def __init__(self, source: Any, symbols: Any = None, **companions: Callable[..., Any] | None) -> None:
+        block = type(self).__name__
+        self.function: Any = None
+        if is_sympy(source):
+            self.function, self.unknowns = from_sympy(source, symbols)
+        elif symbols is not None:
+            raise ModelError(f"{block} takes symbols= only with a SymPy expression.")
+        elif callable(source) and not isinstance(source, Expr):
+            self.function = source
+        elif not holds_expressions(source):
+            raise ModelError(
+                f"{block} takes a function, an expression or a SymPy expression, and got a value of type "
+                f"{type(source).__name__}. Pass the function itself: {block}(f), not {block}(f(x0))."
+            )
+        self.args = (OnlyVariable() if self.function else _gathered(source),)
+        for name, companion in companions.items():
+            if companion is not None and not callable(companion):
+                raise ModelError(f"{block}'s {name} must be a function, and got {type(companion).__name__}.")
+            if companion is not None and self.function is None and name != "prox":
+                raise ModelError(f"{block} takes {name}= only with a function: an expression has its own.")
+
+    def __call__(self, *inputs: Any) -> Any:
+        """Apply the block's function to these expressions, in place of the problem's only variable."""
+        if self.function is None:
+            raise ModelError(
+                f"This {type(self).__name__} holds an expression, which already has its variables."
+            )
+        if not holds_expressions(inputs):
+            return self.function(*inputs)
+        return self.rebuilt([_gathered(item) for item in inputs])
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        """The block as a node of the graph, now that its arguments have shapes and values."""
+        raise NotImplementedError
+
+    def _smooth(self, role: str, derivative: Any, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        if self.function is None:
+            return Mark(args[0], role)
+        if derivative is None:
+            return Mark(
+                tracer.apply(self.function, args, lambda e: vectorise([e])[0]), role, self.function, args
+            )
+        start = tracer.values(args)
+        shape = call(self.function, start).shape
+        node = Opaque(
+            self.function, args, start, () if role == "smooth" and shape == (1,) else shape, derivative
+        )
+        check_derivative(node, start)
+        return Mark(node, role, self.function, args)
+
+
+def _gathered(item: Any) -> Expr:
+    waiting = isinstance(item, list | tuple) and any(isinstance(e, Expr) and e.pending for e in item)
+    return np.stack(item) if waiting else as_expr(item)  # type: ignore[return-value]
+
+
+def _scalar(node: Expr, block: str) -> Expr:
+    if node.size != 1:
+        raise ModelError(
+            f"{block} needs a scalar, and {node} has shape {node.shape}. Sum it, or put a vector in an atom, "
+            "as in SumSquares(Residual(c))."
+        )
+    return reshaped(node, ())
+
+
+class Residual(Block):
+    """Treat `c` as a smooth map, to be linearised inside the atom around it.
+
+    Parameters
+    ----------
+    c : callable, expression, or SymPy expression, list or Matrix
+        The map. A function applies to the problem's only variable, and ``Residual(c)(u, v)`` applies it
+        to other expressions.
+    jac : callable, optional
+        Its Jacobian, one row a result: dense, sparse or a ``LinearOperator``. For several arguments, one
+        matrix over all their entries or a tuple with one each. By default `c` is traced, or failing that
+        differentiated by finite differences.
+    symbols : sequence of SymPy symbols, optional
+        The order of the unknowns. The default is natural order, x2 before x10.
+    """
+
+    def __init__(self, c: Any, jac: Callable[..., Any] | None = None, symbols: Any = None) -> None:
+        super().__init__(c, symbols, jac=jac)
+        self.jac = jac
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        return self._smooth("residual", self.jac, args, tracer)
+
+
+class Smooth(Block):
+    """Treat `g` as one smooth scalar term, linearised whole.
+
+    Parameters
+    ----------
+    g : callable, expression or SymPy expression
+        The term.
+    grad : callable, optional
+        Its gradient. By default `g` is traced, or failing that differentiated by finite differences.
+    symbols : sequence of SymPy symbols, optional
+        The order of the unknowns. The default is natural order, x2 before x10.
+    """
+
+    def __init__(self, g: Any, grad: Callable[..., Any] | None = None, symbols: Any = None) -> None:
+        super().__init__(g, symbols, grad=grad)
+        self.grad = grad
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        return _scalar(self._smooth("smooth", self.grad, args, tracer), "Smooth")
+
+
+class Prox(Block):
+    """Keep `h` exact in every subproblem.
+
+    Parameters
+    ----------
+    h : atom, expression, callable or PyProximal operator
+        The term.
+    prox : callable, optional
+        ``prox(v, gamma)``, the minimiser over z of h(z) + ‖z - v‖² / (2 gamma). It must hold for every
+        gamma. Without it, a function is traced to find its structure.
+    """
+
+    def __init__(self, h: Any, prox: Callable[..., Any] | None = None) -> None:
+        if prox is None and not isinstance(h, Expr | type) and callable(h) and hasattr(h, "prox"):
+            operator = _FlatOperator(h)
+            h, prox = operator, operator.prox
+        elif prox is not None and isinstance(h, Expr):
+            if not h.pending:
+                raise ModelError("Prox takes prox= with a function, or with an atom that has no argument.")
+            h = h.value
+        super().__init__(h, prox=prox)
+        self.proximal_map = prox
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        if self.function is None:
+            return _scalar(Mark(args[0], "prox"), "Prox")
+        if self.proximal_map is not None:
+            if len(args) > 1:
+                raise ModelError(
+                    "A Prox with its own prox takes one argument. Join them with np.concatenate."
+                )
+            return _declared(self, args, tracer, prox=self.proximal_map)
+        node = tracer.apply(self.function, args)
+        if isinstance(node, Opaque):
+            raise ModelError(
+                f"Prox cannot keep {name_of(self.function)} exact, because it could not be traced "
+                f"({node.reason}). Give its proximal map as Prox(h, prox=...), or a subgradient as "
+                "WeaklyConvex(h, subgradient)."
+            )
+        return _scalar(Mark(node, "prox", self.function, args), "Prox")
+
+
+class _FlatOperator:
+    """A PyProximal operator: it works on flat vectors, and a set's value is whether the point is inside."""
+
+    def __init__(self, operator: Any) -> None:
+        self.operator, self.__name__ = operator, type(operator).__name__
+
+    def __call__(self, z: Any) -> float:
+        flat = np.ravel(z)
+        value = self.operator(flat.copy())
+        if not isinstance(value, bool | np.bool_):
+            return value
+        return 0.0 if value or np.allclose(self.prox(flat, 1.0), flat, rtol=1e-7, atol=1e-9) else np.inf
+
+    def prox(self, v: Any, gamma: float) -> Any:
+        return np.reshape(self.operator.prox(np.ravel(v).copy(), gamma), np.shape(v))
+
+
+class WeaklyConvex(Block):
+    """A black box: a weakly convex function known by its values and subgradients.
+
+    Parameters
+    ----------
+    f : callable
+        The function, which returns a scalar.
+    subgradient : callable
+        One subgradient of `f` at its argument.
+    """
+
+    def __init__(self, f: Callable[..., Any], subgradient: Callable[..., Any]) -> None:
+        if subgradient is None:
+            raise ModelError("WeaklyConvex needs a subgradient function as its second argument.")
+        super().__init__(f, subgradient=subgradient)
+        self.subgradient = subgradient
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        return _declared(self, args, tracer, subgradient=self.subgradient)
+
+
+def _declared(block: Block, args: Sequence[Expr], tracer: Tracer, **companion: Any) -> Expr:
+    start = tracer.values(args)
+    result = call(block.function, start)
+    if result.size != 1:
+        raise ModelError(
+            f"{type(block).__name__} needs a scalar, and {name_of(block.function)} returns shape {result.shape}."
+        )
+    return Declared(block.function, args, start, **companion)
+
+
+class Plain(Block):
+    """A plain function given as the objective. Its structure is found by tracing."""
+
+    def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
+        return tracer.apply(self.function, args)

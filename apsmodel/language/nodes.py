@@ -1,0 +1,382 @@
+"""The operations of the graph. Each has a value, a Jacobian rule (`push`) and a gradient rule (`pull`)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from apsmodel import linear
+from apsmodel.errors import ModelError
+from apsmodel.language.data import as_array
+from apsmodel.language.expression import (
+    AFFINE,
+    NONSMOOTH,
+    SMOOTH,
+    Comparison,
+    Constant,
+    Expr,
+    Shape,
+    UntraceableError,
+)
+from apsmodel.language.functions import DIVIDE, MULTIPLY, Function
+from apsmodel.linear import Array, Matrix
+
+Jacobians = Sequence[Matrix | None]
+_SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills in a loop is safe
+_KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
+
+
+def as_expr(value: Any) -> Expr:
+    """An expression from an expression, data, or a list or object array that holds expressions."""
+    if isinstance(value, Expr):
+        if type(value) is Comparison:
+            raise UntraceableError("A comparison is a constraint, and cannot be used as a number.")
+        return value
+    if type(value) is float:
+        return Constant(np.float64(value))
+    if not holds_expressions(value):
+        array = as_array(value)
+        return Constant(array.copy()[()] if array.size <= _SNAPSHOT else array, value)
+    if isinstance(value, list | tuple):
+        items = [as_expr(item) for item in value]
+        if any(item.shape != items[0].shape for item in items):
+            shapes = " and ".join(map(str, dict.fromkeys(item.shape for item in items)))
+            raise ModelError(f"A list holds expressions of shapes {shapes}. Join them with np.concatenate.")
+        return reshaped(joined(items), (len(items), *items[0].shape))
+    cells = np.asarray(value)
+    flat = as_expr(cells.ravel().tolist())
+    return reshaped(flat, cells.shape + flat.shape[1:])
+
+
+def holds_expressions(value: Any) -> bool:
+    """Whether `value` is an expression, or a list or object array with one inside."""
+    if isinstance(value, list | tuple):
+        return any(holds_expressions(item) for item in value)
+    if isinstance(value, Expr):
+        return True
+    boxed = getattr(value, "dtype", None) == np.dtype(object)
+    return boxed and any(isinstance(cell, Expr) for cell in np.asarray(value).flat)
+
+
+def reshaped(arg: Expr, shape: Shape) -> Expr:
+    """`arg` in a shape of the same size."""
+    if isinstance(arg, Reshape):
+        arg = arg.args[0]
+    return arg if arg.shape == shape else Reshape(arg, shape)
+
+
+def joined(args: Sequence[Expr]) -> Expr:
+    """The arguments' entries end to end, as a vector."""
+    first = args[0]
+    if len(args) == 1:
+        return reshaped(first, (first.size,))
+    if all(isinstance(arg, Take) and arg.args[0] is first.args[0] for arg in args):
+        return Take(first.args[0], np.hstack([np.ravel(arg.index) for arg in args]))  # type: ignore[attr-defined]
+    return Concat(args)
+
+
+def unbroadcast(cotangent: Any, shape: Shape) -> Any:
+    """Sum a cotangent, an array or an expression, over the axes that broadcasting added to `shape`."""
+    if cotangent.shape == shape:
+        return cotangent
+    extra = len(cotangent.shape) - len(shape)
+    axes = (*range(extra), *(extra + k for k, size in enumerate(shape) if size == 1))
+    return cotangent.sum(axis=axes).reshape(shape)
+
+
+def _spread(factor: Any, J: Matrix, source: Shape, target: Shape) -> Matrix:
+    """The Jacobian of ``factor * a`` broadcast to `target`, where a has shape `source` and Jacobian J."""
+    shape = getattr(factor, "shape", ())
+    if type(J) is np.ndarray and shape == target:
+        if not target:
+            return factor * J
+        if len(target) == 1 and target[0] * J.shape[1] < 50_000:
+            return factor[:, None] * J
+    if source != target:
+        J = linear.take_rows(np.broadcast_to(np.arange(J.shape[0]).reshape(source), target).ravel(), J)
+    if shape and shape != target:
+        factor = np.broadcast_to(factor, target)
+    return linear.scale_rows(factor.ravel() if shape else factor, J)
+
+
+class Combination(Expr):
+    """``offset + sum(coefficient * argument)`` for numbers, with broadcasting."""
+
+    def __init__(
+        self,
+        args: tuple[Expr, ...],
+        coefficients: tuple[float, ...],
+        offset: float,
+        shape: Shape,
+        degree: int,
+    ) -> None:
+        self.args, self.coefficients, self.offset = args, coefficients, offset
+        self.shape, self.degree = shape, degree
+
+    def evaluate(self, *values: Any) -> Any:
+        total = None
+        for c, value in zip(self.coefficients, values, strict=True):
+            if total is None:
+                total = value if c == 1 else c * value
+            else:
+                total = total + value if c == 1 else total - value if c == -1 else total + c * value
+        return total + self.offset if self.offset else total  # type: ignore[operator]
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        total, parts = None, []
+        for c, arg, J in zip(self.coefficients, self.args, jacobians, strict=True):
+            if J is None:
+                continue
+            if type(J) is np.ndarray and J.size < 50_000 and len(self.shape) < 2:
+                # A scalar's single row broadcasts by itself when it is added.
+                J = J if c == 1 else c * J
+                total = J if total is None else total + J
+            else:
+                parts.append(_spread(c, J, arg.shape, self.shape))
+        if total is not None:
+            parts.append(total if len(total) == out.size else _spread(1.0, total, (), self.shape))
+        return linear.add(parts)
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        c = self.coefficients[i]
+        return unbroadcast(cotangent if c == 1 else c * cotangent, self.args[i].shape)
+
+
+class Elementwise(Expr):
+    """A function of one or two arguments, entry by entry, with broadcasting."""
+
+    def __init__(self, function: Function, args: tuple[Expr, ...], shape: Shape) -> None:
+        self.function, self.args, self.shape = function, args, shape
+        first, last = args[0].degree, args[-1].degree
+        degree = first if first > last else last
+        scaling = (function is MULTIPLY and not (first and last)) or (function is DIVIDE and not last)
+        if degree and not scaling:
+            degree = NONSMOOTH if function.kinked or degree == NONSMOOTH else SMOOTH
+        self.degree, self.scaling = degree, scaling
+
+    def evaluate(self, *values: Any) -> Any:
+        return self.function.value(*values)
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        parts = [
+            _spread(partial(*values, out), J, arg.shape, self.shape)
+            for partial, arg, J in zip(self.function.partials, self.args, jacobians, strict=True)
+            if J is not None
+        ]
+        return parts[0] if len(parts) == 1 else linear.add(parts)
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        return unbroadcast(cotangent * self.function.partials[i](*values, out), self.args[i].shape)
+
+
+class Take(Expr):
+    """The entries at flat positions `index`: indexing, transposing, tiling and the like."""
+
+    def __init__(self, arg: Expr, index: Any, spelling: Any = None) -> None:
+        self.args, self.index, self.shape, self.degree = (arg,), index, index.shape, arg.degree
+        self.spelling = spelling  # the user's key, or NumPy's function, for printing
+
+    def evaluate(self, *values: Any) -> Any:
+        return values[0].ravel()[self.index]
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        return linear.take_rows(self.index.ravel(), jacobians[0])
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        arg = self.args[0]
+        return np.bincount(self.index.ravel(), cotangent.ravel(), arg.size).reshape(arg.shape)
+
+
+class Reshape(Expr):
+    """The same entries in another shape."""
+
+    def __init__(self, arg: Expr, shape: Shape) -> None:
+        self.args, self.shape, self.degree = (arg,), shape, arg.degree
+
+    def evaluate(self, *values: Any) -> Any:
+        return values[0].reshape(self.shape)[()]
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        return jacobians[0]
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        return cotangent.reshape(self.args[0].shape)
+
+
+class Concat(Expr):
+    """The arguments' entries end to end."""
+
+    def __init__(self, args: Sequence[Expr]) -> None:
+        self.args, self.degree = tuple(args), max(arg.degree for arg in args)
+        self.starts = np.cumsum([0] + [arg.size for arg in args]).tolist()
+        self.shape = (self.starts[-1],)
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.concatenate(values, axis=None)
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        n = next(J.shape[1] for J in jacobians if J is not None)
+        empty = np.zeros if n <= 100 else sp.csr_array
+        return linear.vstack(
+            [empty((arg.size, n)) if J is None else J for arg, J in zip(self.args, jacobians, strict=True)]
+        )
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        return cotangent[self.starts[i] : self.starts[i + 1]].reshape(self.args[i].shape)
+
+
+class Reduction(Expr):
+    """One number from each line of the argument along `axes`. Subclasses give the value and `slopes`."""
+
+    least_degree = NONSMOOTH
+
+    def __init__(self, arg: Expr, axes: tuple[int, ...]) -> None:
+        self.args, self.axes = (arg,), axes
+        self.shape = tuple(size for k, size in enumerate(arg.shape) if k not in axes)
+        self.kept = tuple(1 if k in axes else size for k, size in enumerate(arg.shape))
+        self.degree = arg.degree and max(arg.degree, self.least_degree)
+
+    def slopes(self, value: Array, out: Any) -> Array:
+        """The derivative of each line's result in each of its entries."""
+        raise NotImplementedError
+
+    @cached_property
+    def lines(self) -> Array:
+        """The flat positions in the argument of each line, one line a row."""
+        arg = self.args[0]
+        last = range(-len(self.axes), 0)
+        return np.moveaxis(np.arange(arg.size).reshape(arg.shape), self.axes, last).reshape(self.size, -1)
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        slopes = self.slopes(values[0], out).ravel()
+        if self.size == 1:
+            return linear.product(slopes[None, :], jacobians[0])
+        columns, starts = self.lines.ravel(), np.arange(self.size + 1) * self.lines.shape[1]
+        adder = sp.csr_array((slopes[columns], columns, starts), shape=(self.size, slopes.size))
+        return linear.product(adder, jacobians[0])
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        return cotangent.reshape(self.kept) * self.slopes(values[0], out)
+
+
+class Sum(Reduction):
+    """The sum along axes."""
+
+    least_degree = AFFINE
+
+    def evaluate(self, *values: Any) -> Any:
+        return values[0].sum(axis=self.axes)
+
+    def slopes(self, value: Array, out: Any) -> Array:
+        return np.ones(self.args[0].shape)
+
+
+class Largest(Reduction):
+    """The maximum along axes."""
+
+    def evaluate(self, *values: Any) -> Any:
+        return values[0].max(axis=self.axes)
+
+    def slopes(self, value: Array, out: Any) -> Array:
+        chosen = np.zeros(value.size)
+        chosen[self.lines[np.arange(self.size), value.ravel()[self.lines].argmax(axis=1)]] = 1.0
+        return chosen.reshape(value.shape)
+
+
+class Length(Reduction):
+    """The Euclidean norm along axes."""
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.sqrt((values[0] * values[0]).sum(axis=self.axes))
+
+    def slopes(self, value: Array, out: Any) -> Array:
+        return value / out.reshape(self.kept)
+
+
+class SingularValues(Expr):
+    """The singular values of a matrix, of which its nuclear and spectral norms are made."""
+
+    def __init__(self, arg: Expr) -> None:
+        self.args, self.shape, self.degree = (arg,), (min(arg.shape),), arg.degree and NONSMOOTH
+
+    def evaluate(self, *values: Any) -> Any:
+        finite = np.isfinite(values[0]).all()
+        return np.linalg.svd(values[0], compute_uv=False) if finite else np.full(self.shape, np.nan)
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        U, _, Vt = np.linalg.svd(values[0], full_matrices=False)
+        return linear.product(np.einsum("ik,kj->kij", U, Vt).reshape(len(Vt), -1), jacobians[0])
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        U, _, Vt = np.linalg.svd(values[0], full_matrices=False)
+        return (U * cotangent) @ Vt
+
+
+class MatMul(Expr):
+    """``a @ b`` for vectors and matrices. A constant side may be sparse or an operator."""
+
+    def __init__(self, a: Expr, b: Expr) -> None:
+        self.args, self.shape = (a, b), a.shape[:-1] + b.shape[1:]
+        self.degree = max(a.degree, b.degree, SMOOTH if a.degree and b.degree else 0)
+
+    def evaluate(self, *values: Any) -> Any:
+        a, b = values
+        return a @ b if isinstance(b, np.ndarray) else (b.T @ a.T).T
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        return linear.add(
+            [linear.product(self._local(values, i), J) for i, J in enumerate(jacobians) if J is not None]
+        )
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        a, b = values
+        if i == 1:
+            return np.multiply.outer(a, cotangent) if len(a.shape) == 1 else a.T @ cotangent
+        return np.multiply.outer(cotangent, b) if len(b.shape) == 1 else (b @ cotangent.T).T
+
+    def _local(self, values: Sequence[Any], i: int) -> Matrix:
+        """The Jacobian of the flat product in its flat argument i."""
+        arg, other = self.args[i], values[1 - i]
+        factor = other[None, :] if len(other.shape) == 1 else other if i == 1 else other.T
+        if arg.ndim == 1:
+            return sp.csr_array(factor) if sp.issparse(factor) and i == 0 else factor
+        copies = arg.shape[i]
+        if not isinstance(factor, linear.Operator) and linear.entries(factor) * copies <= _KRONECKER:
+            pair = (factor, sp.eye_array(copies)) if i == 1 else (sp.eye_array(copies), factor)
+            return sp.csr_array(sp.kron(*pair, format="csr"))
+
+        def forward(v: Array) -> Array:
+            change = v.reshape(arg.shape)
+            return self.evaluate(*((other, change) if i == 1 else (change, other))).ravel()
+
+        return linear.Operator(
+            (self.size, arg.size),
+            forward,
+            lambda u: self.pull(values, None, u.reshape(self.shape), i).ravel(),
+        )
+
+
+class Mark(Expr):
+    """The user's word about an expression. `role` is "residual", "smooth" or "prox".
+
+    `function` is the Python function or SymPy expression that was traced to it, and `inputs` what that
+    was applied to. Both are for explanations.
+    """
+
+    def __init__(self, arg: Expr, role: str, function: Any = None, inputs: Sequence[Expr] = ()) -> None:
+        self.args, self.shape, self.role = (arg,), arg.shape, role
+        self.function, self.inputs = function, tuple(inputs)
+        self.degree = arg.degree if role == "prox" else min(arg.degree, SMOOTH)
+
+    def evaluate(self, *values: Any) -> Any:
+        return values[0]
+
+    def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        return jacobians[0]
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        return cotangent

@@ -1,0 +1,136 @@
+"""A graph compiled once into a list of steps, for values, Jacobians and gradients at many points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from apsmodel import linear
+from apsmodel.language.expression import AFFINE, Expr, Variable, walk
+from apsmodel.language.nodes import Elementwise
+from apsmodel.language.vectorise import vectorise
+from apsmodel.linear import Array, Matrix
+
+Tape = list[Any]  # the value of every node at one point
+
+
+class Layout:
+    """Where each variable's entries lie in the flat unknown."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self.slices: dict[Variable, slice] = {}
+        self.size = 0
+        for variable in variables:
+            self.slices[variable] = slice(self.size, self.size + variable.size)
+            self.size += variable.size
+
+    def split(self, x: Array) -> dict[Variable, Any]:
+        """Each variable's value, in its own shape."""
+        return {variable: x[part].reshape(variable.shape)[()] for variable, part in self.slices.items()}
+
+
+class Program:
+    """The values and derivatives of some expressions, as functions of the flat unknown."""
+
+    def __init__(self, outputs: Sequence[Expr], layout: Layout) -> None:
+        self.layout = layout
+        outputs = vectorise(outputs)
+        self._nodes = walk(outputs)
+        slot = {id(node): k for k, node in enumerate(self._nodes)}
+        self._reads = [tuple(slot[id(arg)] for arg in node.args) for node in self._nodes]
+        self.outputs = [slot[id(output)] for output in outputs]
+        self._inputs = [(slot[id(v)], part, v.shape) for v, part in layout.slices.items() if id(v) in slot]
+        self._steps = [
+            (k, node.function.value if type(node) is Elementwise else node.evaluate, reads)
+            for k, (node, reads) in enumerate(zip(self._nodes, self._reads, strict=True))
+            if node.degree and reads
+        ]
+        self._plans: dict[tuple[int, ...], list[int]] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Work out again what does not depend on the unknown, after a `Parameter` has changed."""
+        self._constants: Tape = [None] * len(self._nodes)
+        for k, node in enumerate(self._nodes):
+            if not node.degree:
+                self._constants[k] = node.evaluate(*[self._constants[i] for i in self._reads[k]])
+        self._fixed: dict[tuple[int, ...], tuple[list[Matrix], list[Matrix], list[int]]] = {}
+
+    def run(self, x: Array) -> Tape:
+        """Every node's value at x. Output i is ``tape[program.outputs[i]]``."""
+        tape = self._constants.copy()
+        for k, part, shape in self._inputs:
+            tape[k] = x[part] if len(shape) == 1 else x[part].reshape(shape)[()]
+        for k, function, reads in self._steps:
+            if len(reads) == 1:
+                tape[k] = function(tape[reads[0]])
+            elif len(reads) == 2:
+                tape[k] = function(tape[reads[0]], tape[reads[1]])
+            else:
+                tape[k] = function(*[tape[i] for i in reads])
+        return tape
+
+    def jacobians(self, tape: Tape, which: tuple[int, ...]) -> list[Matrix]:
+        """The Jacobians of these outputs. An affine output's is the same object at every point."""
+        if which not in self._fixed:
+            self._fixed[which] = self._affine_jacobians(tape, which)
+        structured, working, nonlinear = self._fixed[which]
+        found = working.copy()
+        for k in nonlinear:
+            reads = self._reads[k]
+            found[k] = self._nodes[k].push([tape[i] for i in reads], tape[k], [found[i] for i in reads])
+        slots = [self.outputs[i] for i in which]
+        return [found[k] if structured[k] is None else structured[k] for k in slots]
+
+    def gradient(self, tape: Tape, cotangents: Mapping[int, Any]) -> Array:
+        """The gradient of the sum, over outputs i, of ``sum(cotangents[i] * output)``."""
+        adjoint: Tape = [None] * len(tape)
+        for i, cotangent in cotangents.items():
+            k = self.outputs[i]
+            adjoint[k] = cotangent if adjoint[k] is None else adjoint[k] + cotangent
+        nodes = self._nodes
+        for k in reversed(self._plan(tuple(cotangents))):
+            reads = self._reads[k]
+            values = [tape[i] for i in reads]
+            for position, i in enumerate(reads):
+                if nodes[i].degree:
+                    share = nodes[k].pull(values, tape[k], adjoint[k], position)
+                    adjoint[i] = share if adjoint[i] is None else adjoint[i] + share
+        gradient = np.zeros(self.layout.size)
+        for k, part, _ in self._inputs:
+            if adjoint[k] is not None:
+                gradient[part] = adjoint[k].ravel()
+        return gradient
+
+    def _plan(self, which: tuple[int, ...]) -> list[int]:
+        """The steps that these outputs depend on, in order."""
+        if which not in self._plans:
+            needed = {self.outputs[i] for i in which}
+            for k, _, reads in reversed(self._steps):
+                if k in needed:
+                    needed.update(reads)
+            self._plans[which] = [k for k, _, _ in self._steps if k in needed]
+        return self._plans[which]
+
+    def _affine_jacobians(
+        self, tape: Tape, which: tuple[int, ...]
+    ) -> tuple[list[Matrix], list[Matrix], list[int]]:
+        """The fixed Jacobians, the same with the small ones dense for arithmetic, and the steps left."""
+        n = self.layout.size
+        structured: list[Matrix] = [None] * len(tape)
+        for k, part, _ in self._inputs:
+            structured[k] = linear.Selection(np.arange(part.start, part.stop), n)
+        nonlinear = []
+        for k in self._plan(which):
+            node, reads = self._nodes[k], self._reads[k]
+            if node.degree > AFFINE:
+                nonlinear.append(k)
+            else:
+                structured[k] = node.push([tape[i] for i in reads], tape[k], [structured[i] for i in reads])
+        working = structured.copy()
+        for i in {i for k in nonlinear for i in self._reads[k]}:
+            if working[i] is not None and n <= 100 and linear.is_small(working[i]):
+                working[i] = linear.dense(working[i])
+        return structured, working, nonlinear
