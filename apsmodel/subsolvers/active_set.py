@@ -18,9 +18,12 @@ from apsmodel.subsolvers.normal_equations import ArrayRows
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
 
-_ROUNDS = 4  # proximal steps on the regularisation before giving up
-_DAMPING = 1e-5  # the share of a multiplier's range by which regularisation may move it
-_STRETCH = 100.0  # how much more cheaply a slack or a level moves a row than the step does
+_EXACT = 1e-12  # a gap this far below the decrease needs no other excuse
+# Each round is a proximal step from the last. A looser one gets further on a nearly flat problem, and a
+# tighter one resolves residuals that are tiny beside the others.
+_LOOSENESS = (1.0, 1e-2, 1e-4, 100.0)
+_DAMPING = 1e-4  # the share of a multiplier's range by which regularisation may move it
+_STRETCH = 30.0  # how much more cheaply a slack or a level moves a row than the step does
 _MAX_ENTRIES = 4_000_000
 _EQUALITY = 5  # DAQP's code
 
@@ -38,7 +41,7 @@ class ActiveSet:
         if reason := piecewise.refusal(subproblem):
             return reason
         layout = Layout(subproblem.terms)
-        size = subproblem.gradient.size + np.count_nonzero(np.isfinite(layout.width))
+        size = subproblem.gradient.size + int(np.isfinite(layout.width).sum())
         if size * max(size, layout.m) > _MAX_ENTRIES:
             return f"a dense quadratic program of {size:,} unknowns and {layout.m:,} rows is too large"
         return None
@@ -52,16 +55,23 @@ class ActiveSet:
             saddle = Saddle(subproblem, program.layout, small=True)
             A = saddle.A
             assert isinstance(A, ArrayRows)
+            if program.face is not None:
+                point = _on_face(saddle, A, *program.face)
+                if _is_accurate(saddle, A, point, program.face[1], Accuracy()):
+                    return saddle.solution(point, self.name)
             x, change = np.zeros(saddle.g.size), program.layout.span @ np.abs(saddle.b)
-            for _ in range(_ROUNDS):
-                found = program.solve(saddle, A, x, change)
+            for looseness in _LOOSENESS:
+                found = program.solve(
+                    saddle, A, x, change * looseness**2, _STRETCH * max(looseness, 1.0) ** 0.5
+                )
                 if found is None:
-                    break
+                    continue
                 step, u, free = found
                 point = _on_face(saddle, A, u, free)
                 if _is_accurate(saddle, A, point, free, accuracy):
+                    program.face = u, free
                     return saddle.solution(point, self.name)
-                x, change = x + step, program.layout.span @ np.abs(A.matvec(step))
+                x += step
             check_feasible(saddle)
             raise SubsolverError("The active-set method found no step that the duality gap confirms.")
 
@@ -70,11 +80,14 @@ def _is_accurate(saddle: Saddle, A: ArrayRows, point: Point, free: Array, accura
     """Whether the gap is as small as asked, or no more than rounding in the residuals explains."""
     if not point.gap < np.inf:
         return False
-    if point.gap <= max(max(accuracy.relative, 1e-12) * abs(point.decrease), accuracy.absolute):
+    if point.gap <= max(max(accuracy.relative, _EXACT) * abs(point.decrease), accuracy.absolute):
         return True
     layout = saddle.layout
-    size = np.abs(A.array[:, : saddle.n]) @ np.abs(point.step) + np.abs(saddle.b)
-    return point.gap <= 64 * EPS * (layout.span + np.abs(point.u))[free] @ size[free]
+    # A millionth of the rounding error in the centre is also beyond anyone's notice.
+    moves = np.abs(point.step) + 1e-8 * np.abs(saddle.subproblem.center.ravel())
+    size = np.abs(A.array[:, : saddle.n]).dot(moves) + np.abs(saddle.b)
+    reach = layout.span + np.abs(point.u)
+    return point.gap <= 64 * EPS * reach[free].dot(size[free]) + 1e-26 * reach.dot(size)
 
 
 def _on_face(saddle: Saddle, A: ArrayRows, u: Array, free: Array) -> Point:
@@ -97,7 +110,7 @@ def _on_face(saddle: Saddle, A: ArrayRows, u: Array, free: Array) -> Point:
         y += lapack.dgetrs(lu, pivots, rhs - K.dot(y))[0]
     x, u[free] = y[:size], y[size:]
     u = layout.clip(u)
-    return saddle.point(x, A.matvec(x), u, layout.slack(u), saddle.g + A.hessian(x) + A.rmatvec(u))
+    return saddle.point(x, A.matvec(x), u, layout.slack(u), saddle.g + A.hessian(x) + A.rmatvec(u), _EXACT)
 
 
 class _Program:
@@ -110,6 +123,7 @@ class _Program:
 
     def __init__(self, layout: Layout, n: int) -> None:
         self.layout, self.n = layout, n
+        self.face: tuple[Array, Array] | None = None  # the last answer's, which the next often shares
         below, above = np.isfinite(layout.lower), np.isfinite(layout.upper)
         squares = ~below & ~above & (layout.c > 0)
         self.squares = np.flatnonzero(squares)
@@ -129,7 +143,7 @@ class _Program:
         self.damping = _DAMPING * layout.span**2
 
     def solve(
-        self, saddle: Saddle, A: ArrayRows, x: Array, change: float
+        self, saddle: Saddle, A: ArrayRows, x: Array, change: float, ease: float
     ) -> tuple[Array, Array, Array] | None:
         """A proximal step from x, the multipliers, and the rows whose multipliers are off their bounds."""
         layout, n, k, rows = self.layout, self.n, self.slacks, self.rows
@@ -140,23 +154,24 @@ class _Program:
         force = saddle.g + A.hessian(x) + A.rmatvec(u)
         # Damping the residuals, and not the step, is the same in any units of the unknowns.
         weights = self.stiffness + self.damping / change if change > 0 else self.stiffness
-        R = A.triangle(np.sqrt(weights), n)
+        stacked = np.concatenate([A.array * np.sqrt(weights)[:, None], A.root])
+        R = np.asfortranarray(lapack.dgeqrf(stacked, 32 * n + 32)[0][:n, :n])
         M = np.zeros((rows.size, self.size))
         M[:, first : first + n] = rotated = blas.dtrsm(1.0, R, A.array[rows, :n], side=1)
         f = np.zeros(self.size)
         f[first : first + n] = blas.dtrsv(R, force[:n], trans=1)
-        norms = np.sqrt(np.einsum("ij,ij->i", rotated, rotated))
+        norms = np.sqrt(np.einsum("ij,ij->i", rotated, rotated) + layout.c[rows])
         if not norms.all():
             norms[norms == 0] = norms.max() or 1.0
         room = (layout.c * self.base - r)[rows] if self.curved.size else -r[rows]
         stretches = []
         for j, group in enumerate(layout.groups):
             own = slice(*np.searchsorted(rows, [group.rows.start, group.rows.stop]))
-            stretches.append(_STRETCH * norms[own][np.abs(room[own]).argmin()])
+            stretches.append(ease * norms[own][np.abs(room[own]).argmin()])
             M[own, first + n + j], f[first + n + j] = -stretches[j], stretches[j] * force[n + j]
         upper = np.zeros(k + rows.size)
         if k:  # each slack is centred on its value at x, and counted downwards
-            stretch, start = _STRETCH * norms[self.capped], np.maximum(-room[self.capped], 0.0)
+            stretch, start = ease * norms[self.capped], np.maximum(-room[self.capped], 0.0)
             M[self.capped, np.arange(k)], f[:k] = stretch, -stretch * self.width
             upper[:k] = start / stretch
             room[self.capped] += start
@@ -174,12 +189,16 @@ class _Program:
         lower = np.full(upper.size, -1e30)
         lower[self.equalities] = upper[self.equalities]
         if rows.size:
-            y, _, status, info = daqp.solve(
-                self.identity, f / unit, M, upper, lower, self.sense.copy(),
-                primal_tol=2e-15, dual_tol=1e-16, zero_tol=1e-20, progress_tol=-1.0, sing_tol=1e-14,
-                iter_limit=50 + 5 * upper.size,
-            )  # fmt: skip
-            if status < 0:
+            # Rounding can make a degenerate set look empty at the tightest tolerance.
+            for tolerance in (2e-15, 1e-11):
+                y, _, status, info = daqp.solve(
+                    self.identity, f / unit, M, upper, lower, self.sense.copy(),
+                    primal_tol=tolerance, dual_tol=1e-16, zero_tol=1e-20, progress_tol=-1.0, sing_tol=1e-14,
+                    iter_limit=50 + 5 * upper.size,
+                )  # fmt: skip
+                if status > 0:
+                    break
+            else:
                 return None
             multipliers = info["lam"]
         else:

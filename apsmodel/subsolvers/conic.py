@@ -54,11 +54,11 @@ class Cvxpy:
             length = _step_length(subproblem)
             best = program.solve(length)
             for _ in range(_PASSES - 1):
-                shorter = length * max(np.abs(best.step / length).max(), 1e-8)
-                if not program.size(shorter) < 1e-2 * program.size(length):
+                found = length * max(np.abs(best.step / length).max(), 1e-8)
+                if 1e-2 < program.size(found) / program.size(length) < 1e2:
                     break
                 try:
-                    best, length = program.solve(shorter), shorter
+                    best, length = program.solve(found), found
                 except SubsolverError:
                     break
             return _sharpened(subproblem, best)
@@ -157,7 +157,8 @@ class _Program:
             parts.append((subproblem.curvature.diagonal() * length**2).max())
         for term in subproblem.terms:
             if not term.atom.is_set:
-                values = (term.atom.value(term.argument(step)) for step in (length, -length, 0 * length))
+                arguments = (term.argument(length), term.argument(-length), -term.argument(0 * length))
+                values = [term.atom.value(z) for z in arguments]
                 parts += [term.weight * abs(value) for value in values if np.isfinite(value)]
         return float(max(parts))
 
@@ -230,6 +231,6 @@ class _Program:
             }
             raw = chain.solver.solve_via_data(scaled, False, False, dict(options))
             self.problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
+        except (cp.SolverError, ValueError):  # SCS raises the second for a program with no rows
             return cp.SOLVER_ERROR
         return self.problem.status

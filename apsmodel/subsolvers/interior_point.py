@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from apsmodel.linear import Array
 from apsmodel.subsolvers import piecewise
+from apsmodel.subsolvers.normal_equations import largest, smallest
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
 from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, Subproblem, SubsolverError
 
@@ -34,9 +34,14 @@ class InteriorPoint:
                 self._layout = Layout(subproblem.terms)
             saddle = Saddle(subproblem, self._layout)
             best = _minimise(saddle, accuracy)
-            if not best.gap < np.inf:
+            if best is None:
                 check_feasible(saddle)
-                raise SubsolverError("The interior-point method found no point with a finite duality gap.")
+            if best is None or _is_poor(saddle, best, accuracy):
+                # A start too close to the boundary is the usual cause, and one too far costs little.
+                again = _minimise(saddle, accuracy, 1e6)
+                best = _better(best, again) if best and again else best or again
+            if best is None:
+                raise SubsolverError("The interior-point method made no progress.")
             return saddle.solution(best, self.name)
 
 
@@ -57,29 +62,89 @@ def check_feasible(saddle: Saddle) -> None:
     distance = np.abs(saddle.layout.excess(saddle.b)) @ price[hard]
     elastic = saddle.layout.elastic(price)
     search = replace(
-        saddle.subproblem, gamma=1e18 * distance, gradient=np.zeros(n), metric=metric, curvature=None
+        saddle.subproblem, gamma=float(1e18 * distance), gradient=np.zeros(n), metric=metric, curvature=None
     )
     best = _minimise(Saddle(search, elastic), Accuracy(1e-12))
+    if best is None:
+        return
     r = saddle.b + saddle.A.matvec(saddle.extended(best.step))
     left = np.abs(saddle.layout.excess(r)) @ price[hard]
     if left > 2 * best.gap + 100 * saddle.tolerance(best.step) @ price[hard]:
         raise InfeasibleError("The constraints have no point in common.")
 
 
-def _minimise(saddle: Saddle, accuracy: Accuracy) -> Point:
+def _is_poor(saddle: Saddle, point: Point, accuracy: Accuracy) -> bool:
+    """Whether the gap is far above both what was asked and the rounding in the model's value."""
+    value = (saddle.layout.span + np.abs(point.u)).dot(np.abs(saddle.b))
+    return point.gap > max(
+        max(accuracy.relative, 1e-4) * abs(point.decrease), accuracy.absolute, 1e-9 * value, 1e-300
+    )
+
+
+def _minimise(saddle: Saddle, accuracy: Accuracy, boost: float = 1.0) -> Point | None:
     """The best point on the path, followed until it is accurate enough or rounding takes over."""
-    best = Point(np.zeros(saddle.n), saddle.layout.central, np.inf, 0.0)
-    relative, stalls = max(accuracy.relative, 4 * EPS), 0
-    for point, complementarity, floor in _Path(saddle).points():
-        # In exact arithmetic the gap follows the complementarity down.
-        stalls = 0 if point.gap < best.gap / 2 else stalls + (complementarity < 1e-3 * best.gap < np.inf)
-        if point.gap < best.gap:
-            best = point
-        if best.gap <= max(relative * abs(best.decrease), accuracy.absolute, floor):
+    path, relative = _Path(saddle), max(accuracy.relative, 4 * EPS)
+    first = best = path.origin
+    if best.gap <= accuracy.absolute:
+        return best
+    if not path.start(boost):
+        return None
+    floor = EPS**2 * min(path.change, saddle.layout.span.dot(np.abs(saddle.b)) or EPS * path.change)
+    stalls, idle, least, refine = 0, 0, np.inf, False
+    for _ in range(_ITERATIONS):
+        length = path.advance(refine)
+        complementarity = path.complementarity
+        idle, least = (0, complementarity) if complementarity < least / 2 else (idle + 1, least)
+        if idle > 15 or not 1e-70 * path.change < complementarity < 1e40 * path.change:
             break
-        if stalls >= (1 if best.gap < 1e-11 * abs(best.decrease) else 4 if best.decrease else 8):
+        # In exact arithmetic the gap is close to the complementarity, which costs far less to find.
+        hope = best.gap + best.decrease if saddle.feasible else np.inf
+        if length > 0.1 and complementarity > 4 * max(max(relative, 1e-7) * hope, accuracy.absolute):
+            continue
+        point = path.certify(relative)
+        refine = point.gap > 1e3 * complementarity
+        close = best.gap < 1e-11 * abs(best.decrease)
+        if point.gap < best.gap / 2:
+            stalls = idle = 0
+        elif close or (complementarity < 1e-3 * best.gap < np.inf and length > 0.3):
+            stalls += 1
+        best = _better(best, point)
+        if best.gap <= max(relative * abs(best.decrease), accuracy.absolute, floor) < np.inf:
             break
-    return best
+        if stalls >= (1 if close else 3 if best.gap < 1e-3 * abs(best.decrease) else 8):
+            break
+    return None if best is first or not best.gap < np.inf else best
+
+
+def _better(old: Point, new: Point) -> Point:
+    """The better step of the two, with the better bound on the least objective."""
+    gain = new.decrease - old.decrease
+    if not 1e-12 * abs(old.decrease) < abs(gain) < np.inf:
+        return new if new.gap < old.gap else old
+    winner, loser = (new, old) if gain > 0 else (old, new)
+    if not 0 < loser.gap - abs(gain) < winner.gap:
+        return winner if winner.gap <= loser.gap or loser.gap > abs(gain) else loser
+    return Point(
+        winner.step, loser.u, loser.gap - abs(gain) + 4 * EPS * abs(winner.decrease), winner.decrease
+    )
+
+
+def _centred(inside: Array, margin: Array) -> Array:
+    """The z of one side of a two-sided row, where z - z_other = inside and 1/z + 1/z_other = 2/margin."""
+    root = np.sqrt(inside * inside + margin * margin) + np.abs(inside)
+    return (margin + np.where(inside > 0, root, margin * margin / root)) / 2
+
+
+def _balanced(inside: Array, margin: Array, target: float) -> float:
+    """The level at which Σ 1/z meets the target, by bisection on a scale that is fine near zero."""
+    unit = smallest(margin)
+    high = np.arcsinh(largest(np.abs(inside) + margin) / unit) + 40
+    low = -high
+    for _ in range(40):
+        middle = (low + high) / 2
+        above = (1 / _centred(inside + unit * np.sinh(middle), margin)).sum() > target
+        low, high = (middle, high) if above else (low, middle)
+    return unit * np.sinh(middle)
 
 
 class _Path:
@@ -92,136 +157,131 @@ class _Path:
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.layout, self.A = saddle, saddle.layout, saddle.A
         self.diagonal = saddle.h if self.A.H is None else self.A.H.diagonal()[: saddle.n]
+        self.mu = 0.0
+        self.origin, self.change = self._survey()
 
-    def _guess(self) -> tuple[Array, float]:
-        """Multipliers that suit the zero step, and about the most that the objective can change."""
+    def _survey(self) -> tuple[Point, float]:
+        """The zero step, and about the most that the objective can change."""
         saddle, layout, b = self.saddle, self.layout, self.saddle.b
-        steep = layout.clip(np.where(layout.c > 0, b / layout.c, layout.central + np.sign(b) * layout.span))
+        steep = layout.central + np.sign(b) * layout.span
+        if layout.curved.size:
+            steep = np.where(layout.c > 0, b / layout.c, steep)
+        steep = layout.clip(steep)
         for group in layout.groups:
             tied = np.flatnonzero(b[group.rows] == 0) + group.rows.start
             steep[tied] = layout.lower[tied]
             steep[tied] += (group.total - steep[group.rows].sum()) / tied.size
-        change = np.inf
+        change, origin = np.inf, Point(np.zeros(saddle.n), steep, np.inf, -np.inf)
         for u in (layout.central, steep):
             force = saddle.g + self.A.rmatvec(u)
-            change = min(change, layout.mismatch(b, u, layout.slack(u)) + saddle.energy(force[: saddle.n]))
-        if not saddle.feasible:
+            gap = layout.mismatch(b, u, layout.slack(u)) + saddle.energy(force[: saddle.n])
+            if gap < change:
+                change, origin.u = gap, u
+        if saddle.feasible:
+            origin.gap, origin.decrease = change, 0.0
+        else:  # add the cost of a rough projection
             pull = np.zeros(layout.m)
             squares = saddle.row_squares(1 / self.diagonal)[layout.hard]
-            pull[layout.hard] = np.where(squares > 0, layout.excess(b) / squares, 0.0)
+            pull[layout.hard] = np.where(squares > 0, saddle.violation / squares, 0.0)
             x = saddle.extended(-self.A.rmatvec(pull)[: saddle.n] / self.diagonal)
             moved = self.A.matvec(x)
-            change += pull @ b + abs(force @ x) + layout.span @ np.abs(moved)
-        return steep, change
+            change += (
+                pull @ b + abs(force @ x) + layout.mismatch(layout.levelled(b + moved), u, layout.slack(u))
+            )
+        return origin, change
 
-    def _start(self, mu: float) -> None:
-        """Put each row near its own central path at the zero step."""
+    def start(self, boost: float) -> bool:
+        """Choose the first iterate, or return False if the numbers are out of range."""
+        if not 0 < self.change < np.inf:
+            return False
+        self._place(boost * self.change / max(self.layout.row.size, 1))
+        return True
+
+    def _place(self, mu: float) -> None:
+        """Put each row near its own central path at the zero step, with every total met."""
         saddle, layout = self.saddle, self.layout
         b, row, sign = saddle.b, layout.row, layout.sign
-        self.x = np.zeros(saddle.g.size)
-        span = layout.span[row]
-        # For a row with two sides, z and v solve z_upper - z_lower = b and v z = mu exactly.
+        x, u, span = np.zeros(saddle.g.size), layout.central.copy(), layout.span[row]
         inside, margin = sign * (layout.kink - b[row]), 2 * mu / span
         if layout.hard.size or layout.curved.size:
-            d = np.where(layout.c > 0, 1 / layout.c, 0.0)
-            d = np.where(layout.span > 0, 1 / (layout.c + (8 * mu / layout.span**2 + b * b / mu)), d)
-            squares = saddle.row_squares(1 / (self.diagonal + self.A.column_squares(d)[: saddle.n]))
-            reach = np.sqrt(mu * (squares + layout.c))
-            reach[reach == 0] = 1.0
+            reach = self._reach(mu)
             self.natural = mu / reach[layout.equalities]
             margin = np.where(span > 0, margin + np.sqrt(mu * layout.c[row]), reach[row])
-        root = np.hypot(inside, margin)
-        z = (margin + np.where(inside > 0, root + inside, margin * margin / (root - inside))) / 2
-        if layout.hard.size:
+        z = _centred(inside, margin)
+        if layout.hard.size:  # a constraint that is far from holding starts with a large multiplier
             z = np.where(span > 0, z, np.maximum(z, -inside))
         v = mu / z
         if layout.curved.size:
             v *= np.where(span > 0, span / np.bincount(row, v, layout.m)[row], 1.0)
-        u = (
-            np.where(layout.c > 0, layout.clip(b / layout.c), layout.central)
-            if layout.curved.size
-            else layout.central.copy()
-        )
-        for j, group in enumerate(layout.groups):
+            u[layout.curved] = (b / layout.c)[layout.curved]
+        for j, group in enumerate(layout.groups, saddle.n):
             own = (row >= group.rows.start) & (row < group.rows.stop)
-            below, above = own & (sign > 0), own & (sign < 0)
-            if not group.capped:
-                self.x[saddle.n + j] = level = mu / group.mass * np.sqrt(group.width.size)
-                z[below] = inside[below] + level
-                v[below] = mu / z[below]
-            ratio = group.mass / v[below].sum()
-            if ratio < 1 or not group.capped:
-                if group.capped:
-                    v[above] += (1 - ratio) * v[below]
-                v[below] *= ratio
+            if group.capped:
+                margin[own] = 2 * mu / layout.width[row[own]]
+                x[j] = _balanced(inside[own & (sign > 0)], margin[own & (sign > 0)], group.mass / mu)
+                z[own] = _centred(inside[own] + sign[own] * x[j], margin[own])
+                v[own] = mu / z[own]
             else:
-                ratio = (group.width.sum() - group.mass) / v[above].sum()
-                v[below] += (1 - ratio) * v[above]
-                v[above] *= ratio
+                x[j] = mu / group.mass * group.width.size**0.5
+                z[own] = lifted = inside[own] + x[j]
+                v[own] = group.mass / (lifted * (1 / lifted).sum())
         u[row] = layout.bound + sign * v
-        self.u, self.v, self.z = u, v, z
+        self._move(x, u, v, z)
+        self.mu = self.mu or mu
 
-    def points(self) -> Iterator[tuple[Point, float, float]]:
-        """Each certified iterate, its complementarity, and a gap too small to mean anything."""
-        saddle, layout, A = self.saddle, self.layout, self.A
-        steep, change = self._guess()
-        if not change > 0:
-            if saddle.feasible and change == 0:
-                yield Point(np.zeros(saddle.n), steep, 0.0, 0.0), 0.0, 0.0
-            return
-        sides = max(layout.row.size, 1)
-        mu = change / sides
-        self._start(mu)
-        floor = EPS**2 * min(change, layout.span @ np.abs(saddle.b) or EPS * change)
-        for iteration in range(_ITERATIONS):
-            moved = A.matvec(self.x)
-            force = saddle.g + A.hessian(self.x) + A.rmatvec(self.u)
-            if iteration:
-                mu = self.v @ self.z / sides if layout.row.size else mu * 1e-3
-                yield saddle.point(self.x, moved, self.u, self.v, force), mu * sides, floor
-                if not 1e-70 * change < mu * sides < 1e40 * change:
-                    return
-            self._advance(saddle.b + moved, force, mu)
+    def _reach(self, mu: float) -> Array:
+        """How far each residual moves in a step that costs mu, when only the losses and H resist."""
+        saddle, layout = self.saddle, self.layout
+        barrier = np.where(layout.span > 0, 8 * mu / layout.span**2 + saddle.b**2 / mu, 0.0)
+        resistance = layout.resistance + barrier
+        resistance[layout.hard] = np.inf
+        stiffness = self.diagonal + self.A.column_squares(1 / resistance)[: saddle.n]
+        reach = np.sqrt(mu * (saddle.row_squares(1 / stiffness) + layout.c))
+        return np.where(reach > 0, reach, 1.0)
 
-    def _advance(self, r: Array, force: Array, mu: float) -> None:
-        """One predictor and corrector."""
-        layout, A, u, v, z = self.layout, self.A, self.u, self.v, self.z
-        row, sign = layout.row, layout.sign
-        resistance = np.bincount(row, z / v, layout.m) + layout.c
+    def _move(self, x: Array, u: Array, v: Array, z: Array) -> None:
+        self.x, self.u, self.v, self.z = x, u, v, z
+        self.moved = self.A.matvec(x)
+        self.force = self.saddle.g + self.A.hessian(x) + self.A.rmatvec(u)
+        self.mu = v.dot(z) / max(v.size, 1)
+
+    @property
+    def complementarity(self) -> float:
+        """The gap that the iterate would have if it met the linear conditions."""
+        return self.mu * max(self.v.size, 1)
+
+    def certify(self, enough: float) -> Point:
+        """The iterate with its duality gap."""
+        return self.saddle.point(self.x, self.moved, self.u, self.v, self.force, enough)
+
+    def advance(self, refine: bool) -> float:
+        """Take one predictor-corrector step, and return its length."""
+        layout, u, v, z, mu = self.layout, self.u, self.v, self.z, self.mu
+        row, r = layout.row, self.saddle.b + self.moved
+        resistance = np.bincount(row, z / v, layout.m) + layout.resistance
+        if layout.curved.size:
+            r -= layout.c * u
         if layout.equalities.size:
             # An equality is made a little stiffer than an active side with the same multiplier.
             size = np.maximum(self.natural, np.abs(u[layout.equalities]))
             resistance[layout.equalities] = 1e-3 * mu / size**2
-        resistance[layout.fixed] = np.inf
-        d = 1 / resistance
-        solve = A.factor(d)
-
-        def direction(error: Array, refine: bool) -> tuple[Array, Array]:
-            du = d * error
-            dx = solve(-force - A.rmatvec(du))
-            du += d * A.matvec(dx)
-            if refine:
-                more = solve(-force - A.hessian(dx) - A.rmatvec(du))
-                dx, du = dx + more, du + d * A.matvec(more)
-            return dx, du
-
-        if layout.curved.size:
-            r = r - layout.c * u
-        dx, du = direction(r, A.rough and not row.size)
+        newton = self.A.newton(1 / resistance, refine or not row.size)
+        dx, du = newton(self.force, r)
         if not row.size:
-            self.x, self.u = self.x + dx, u + du
-            return
+            self._move(self.x + dx, u + du, v, z)
+            self.mu = 1e-3 * mu
+            return 1.0
         # With a = dv / v, the predictor has dz / z = -1 - a.
-        inverse = sign / v
+        inverse = layout.sign / v
         a = du[row] * inverse
-        alpha = 1 / max(-a.min(), 1 + a.max(), 1.0)
+        alpha = 1 / max(-smallest(a), 1 + largest(a), 1.0)
         product = v * z
-        second = product * a * (1 + a)
-        left = max(1 - alpha - alpha * alpha * second.sum() / (mu * row.size), 0.0)
-        target = min(left, 1.0) ** 3 * mu + (second if alpha > 0.1 else alpha * second)
-        dx, du = direction(r + np.bincount(row, target * inverse, layout.m), A.rough)
+        second = a * (1 + a)
+        left = min(max(1 - alpha - alpha * alpha * second.dot(product) / (mu * row.size), 0.0), 1.0)
+        target = left**3 * mu / product + (second if alpha > 0.1 else alpha * second)
+        dx, du = newton(self.force, r + np.bincount(row, target * z * layout.sign, layout.m))
         a = du[row] * inverse
-        e = target / product - 1 - a
-        alpha = min(1.0, (1 - min(max(left, 1e-6), 0.01)) / max(-a.min(), -e.min(), 1e-3))
-        self.x, self.u = self.x + alpha * dx, u + alpha * du
-        self.v, self.z = v * (1 + alpha * a), z * (1 + alpha * e)
+        e = target - 1 - a
+        alpha = min(1.0, (1 - min(max(left, 1e-6), 0.01)) / max(-smallest(a), -smallest(e), 1e-3))
+        self._move(self.x + alpha * dx, u + alpha * du, v * (1 + alpha * a), z * (1 + alpha * e))
+        return alpha

@@ -15,11 +15,22 @@ from apsmodel.linear import Array, Matrix, Operator, RowScaled, Selection
 from apsmodel.subsolvers.subproblem import SubsolverError
 
 Solve: TypeAlias = Callable[[Array], Array]
+Newton: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
-_SMALL = 12_000  # under this many entries, one dense array beats any structure
+_SMALL = 30_000  # under this many entries, one dense array beats any structure
 _CHUNK = 1 << 18  # entries scaled at a time, so that a large matrix is never copied whole
 _JITTERS = (0.0, 1e-15, 1e-13, 1e-10, 1e-6)  # shares of the diagonal added until a factorisation succeeds
 _SINGULAR = "The subproblem's Newton system is singular."
+
+
+def smallest(a: Array) -> float:
+    """The least entry. For short arrays this is several times quicker than `min`."""
+    return a[a.argmin()]
+
+
+def largest(a: Array) -> float:
+    """The greatest entry."""
+    return a[a.argmax()]
 
 
 def cholesky(K: Array) -> Array:
@@ -31,20 +42,38 @@ def cholesky(K: Array) -> Array:
     raise SubsolverError(_SINGULAR)
 
 
+def _pivoted(K: Array) -> tuple[Array, float]:
+    """K's Cholesky factor, and its least pivot as a share of the diagonal: zero if it failed."""
+    R, info = lapack.dpotrf(K, clean=0)
+    pivot = smallest(R.diagonal() ** 2 / K.diagonal())
+    return R, pivot if pivot > 0 and not info else 0.0
+
+
+def _gram(base: Array, scale: Array, dtype: type) -> Array:
+    """The upper triangle of baseᵀ diag(scale²) base."""
+    n, unit = base.shape[1], largest(np.abs(scale)) or 1.0
+    K: Array = np.zeros((n, n), dtype, order="F")
+    syrk, size = blas.get_blas_funcs("syrk", dtype=dtype), max(_CHUNK // n, 256)
+    for i in range(0, len(base), size):
+        scaled: Array = base[i : i + size].astype(dtype, order="C")
+        scaled *= (scale[i : i + size, None] / unit).astype(dtype)
+        K = syrk(1.0, scaled.T, 1.0, K, overwrite_c=1)
+    return K * np.float64(unit) ** 2
+
+
 class Rows:
     """What the dense and the sparse storage share. H is diag(h), plus B in its leading corner."""
-
-    rough = False  # whether solves with the last factorisation need refining
 
     def __init__(self, h: Array, B: Array | None) -> None:
         self.h, self.H = h, None
         if B is not None:
-            self.H = np.diag(h)
-            self.H[: len(B), : len(B)] += B
+            self.H = np.zeros((h.size, h.size))
+            self.H[: len(B), : len(B)] = B
+            self.H.ravel()[:: h.size + 1] += h
 
     def hessian(self, x: Array) -> Array:
         """H x."""
-        return self.h * x if self.H is None else self.H @ x
+        return self.h * x if self.H is None else self.H.dot(x)
 
     def hessian_bound(self, x: Array) -> Array:
         """|H| |x|."""
@@ -66,9 +95,24 @@ class Rows:
         """The diagonal of A diag(weights) Aᵀ."""
         raise NotImplementedError
 
-    def factor(self, d: Array) -> Solve:
-        """The inverse of H + Aᵀ diag(d) A."""
+    def newton(self, d: Array, refine: bool) -> Newton:
+        """The map from (force, error) to the (dx, du) with H dx + Aᵀdu = -force and du = d (error + A dx)."""
         raise NotImplementedError
+
+    def _eliminated(self, solve: Solve, d: Array, refinements: int) -> Newton:
+        """`newton`, given the inverse of the normal matrix."""
+
+        def newton(force: Array, error: Array) -> tuple[Array, Array]:
+            du = d * error
+            back = solve(force + self.rmatvec(du))
+            du -= d * self.matvec(back)
+            for _ in range(refinements):
+                more = solve(force - self.hessian(back) + self.rmatvec(du))
+                back += more
+                du -= d * self.matvec(more)
+            return -back, du
+
+        return newton
 
 
 class DenseRows(Rows):
@@ -76,6 +120,8 @@ class DenseRows(Rows):
 
     def __init__(self, blocks: Sequence[Matrix], h: Array, B: Array | None) -> None:
         super().__init__(h, B)
+        self._ridge = 1e-8
+        self._single = h.size >= 100 and any(linear.is_dense(J) and J.shape[0] >= 4 * h.size for J in blocks)
         self.blocks, start = [], 0
         for J in blocks:
             self.blocks.append((J, slice(start, start + J.shape[0])))
@@ -103,8 +149,8 @@ class DenseRows(Rows):
                 parts.append(linear.sparse(J).power(2) @ weights)
         return np.concatenate(parts)
 
-    def gram(self, d: Array, root: Array) -> Array:
-        """The upper triangle of the normal matrix, given root = sqrt(d)."""
+    def gram(self, d: Array, root: Array, single: bool = False) -> Array:
+        """The upper triangle of the normal matrix, given root = sqrt(d), in double or single precision."""
         n = self.h.size
         K = (np.diag(self.h) if self.H is None else self.H.copy()).T
         for J, rows in self.blocks:
@@ -112,35 +158,60 @@ class DenseRows(Rows):
                 K.T.ravel()[:: n + 1] += np.bincount(J.index, d[rows] * J.factors**2, n)
             elif linear.is_dense(J):
                 base, scale = (J.base, root[rows] * J.scale) if isinstance(J, RowScaled) else (J, root[rows])
-                size = max(_CHUNK // n, 256)
-                for i in range(0, len(base), size):
-                    scaled = base[i : i + size] * scale[i : i + size, None]
-                    K = blas.dsyrk(1.0, scaled.T, 1.0, K, overwrite_c=1)
+                K += _gram(base, scale, np.float32 if single else np.float64)
             else:
                 K += (J.T @ linear.scale_rows(d[rows], J)).toarray()
         return K
 
-    def factor(self, d: Array) -> Solve:
+    def newton(self, d: Array, refine: bool) -> Newton:
         root = np.sqrt(d)
+        if self._single and not refine:
+            # The gap is found in double precision, so a rough direction costs nothing in trust.
+            K = self.gram(d, root, single=True)
+            R, pivot = _pivoted(K)
+            if pivot > 1e-2:
+                return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, 1)
+        self._single = False
         K = self.gram(d, root)
-        R, info = lapack.dpotrf(K, clean=0)
-        pivot = 0.0 if info else (R.diagonal() ** 2 / K.diagonal()).min()
-        self.rough = pivot < 1e-6
-        if pivot < 1e-11:
-            # Forming the normal matrix squared the condition number, and lost what QR still has.
-            affordable = d.size * self.h.size <= linear.MAX_ENTRIES // 10
-            R = self.triangle(root, self.h.size) if affordable else cholesky(K)
-        return lambda rhs: lapack.dpotrs(R, rhs)[0]
+        R, pivot = _pivoted(K)
+        if pivot < 1e-9 and d.size * self.h.size <= linear.MAX_ENTRIES // 10:
+            return self._orthogonal(root, np.sqrt(K.diagonal()))
+        if not pivot:
+            R = cholesky(K)
+        return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, int(refine or pivot < 1e-6))
 
-    def triangle(self, root: Array, n: int) -> Array:
-        """R, in the upper triangle, with RᵀR the leading n × n corner of H + Aᵀ diag(root²) A."""
+    def _orthogonal(self, root: Array, norms: Array) -> Newton:
+        """`newton` as a least-squares problem, where the normal matrix would square the condition number."""
+        m, n, share = root.size, self.h.size, self._ridge
         parts = [linear.dense(J) * root[rows, None] for J, rows in self.blocks]
-        return np.asfortranarray(lapack.dgeqrf(np.concatenate([*parts, self._root]), 32 * n + 32)[0][:n, :n])
+        stacked = np.concatenate([*parts, self.root, np.diag(share * norms)])
+        # Householder's method keeps the light rows accurate only if the heavy ones come first.
+        order = np.argsort(-(stacked * stacked).dot(norms**-2))
+        QR, tau, _, _ = lapack.dgeqrf(stacked[order], 32 * n)
+        R = np.asfortranarray(QR[:n])
+
+        def newton(force: Array, error: Array) -> tuple[Array, Array]:
+            rhs = np.zeros(len(order))
+            rhs[:m] = root * error
+            c = lapack.dormqr("L", "T", QR, tau, rhs[order], 1)[0]
+            w = blas.dtrsv(R, -force, trans=1)
+            dx = blas.dtrsv(R, w - c[:n])
+            c[:n] = w
+            rhs[order] = lapack.dormqr("L", "N", QR, tau, c, 1)[0]
+            # The ridge stops rounding from driving the step along a null space. It gives way to real force.
+            if share * largest(np.abs(rhs[-n:])) > 1e-14 * largest(np.abs(rhs)):
+                self._ridge = max(share / 1e3, 1e-14)
+            return dx, root * rhs[:m]
+
+        return newton
 
     @cached_property
-    def _root(self) -> Array:
-        root = np.diag(np.sqrt(self.h))
-        if self.H is not None:
+    def root(self) -> Array:
+        """An upper triangular R with RᵀR = H."""
+        root = np.zeros((self.h.size, self.h.size))
+        if self.H is None:
+            root.ravel()[:: self.h.size + 1] = np.sqrt(self.h)
+        else:
             n = np.count_nonzero(self.h)
             root[:n, :n] = cholesky(self.H[:n, :n])
         return root
@@ -165,6 +236,15 @@ class ArrayRows(DenseRows):
     def row_squares(self, weights: Array) -> Array:
         return self.squares.dot(weights)
 
+    def gram(self, d: Array, root: Array, single: bool = False) -> Array:
+        scaled = self.array.T * root
+        K = scaled.dot(scaled.T)
+        if self.H is None:
+            K.ravel()[:: len(K) + 1] += self.h
+        else:
+            K += self.H
+        return K.T
+
 
 class SparseRows(Rows):
     """A sparse core, with long rows as a low-rank correction and long columns as a border."""
@@ -180,7 +260,6 @@ class SparseRows(Rows):
         self.core = self.inner[~self.long] if self.long.any() else self.inner
         self.wide = self.inner[self.long].toarray()
         self.band = _band_map(self.core)
-        self.rough = True
 
     def matvec(self, x: Array) -> Array:
         return self.A @ x
@@ -194,33 +273,49 @@ class SparseRows(Rows):
     def row_squares(self, weights: Array) -> Array:
         return self.squares @ weights
 
-    def factor(self, d: Array) -> Solve:
-        if not self.edge.any():
-            return self._factor_inner(d, self.h)
-        h = self.h[~self.edge]
-        inner = self._factor_inner(d, h)
-        Y = inner(self.inner.T @ (self.border * d[:, None]))
-        # The Schur complement, as a sum of squares: the usual difference cancels.
-        rest = self.border - self.inner @ Y
-        R = cholesky((rest.T * d) @ rest + (Y.T * h) @ Y + np.diag(self.h[self.edge]))
+    def newton(self, d: Array, refine: bool) -> Newton:
+        if not (self.edge.any() or self.long.any()):
+            return self._eliminated(self._factor_core(d, self.h), d, int(refine))
+        once = self._bordered(d)
 
-        def solve(rhs: Array) -> Array:
-            x, head = np.empty_like(rhs), rhs[~self.edge]
-            x[self.edge] = tail = lapack.dpotrs(R, rhs[self.edge] - head @ Y)[0]
-            x[~self.edge] = inner(head) - Y @ tail
-            return x
+        def newton(force: Array, error: Array) -> tuple[Array, Array]:
+            dx, du = once(force, error)
+            for _ in range(1 + int(refine)):
+                left = np.where(self.long & (d > 0), error + self.A @ dx - du / d, 0.0)
+                more_x, more_u = once(force + self.h * dx + self.rmatvec(du), left)
+                dx, du = dx + more_x, du + more_u
+            return dx, du
 
-        return solve
+        return newton
 
-    def _factor_inner(self, d: Array, h: Array) -> Solve:
-        if not len(self.wide):
-            return self._factor_core(d, h)
-        W = self.wide * np.sqrt(d[self.long])[:, None]
-        # Woodbury's formula cancels where the core is far smaller than the correction.
-        core = self._factor_core(d[~self.long], h + 1e-13 * np.einsum("ij,ij->j", W, W))
-        Y = core(W.T)
-        R = cholesky(W @ Y + np.eye(len(W)))
-        return lambda rhs: core(rhs) - Y @ lapack.dpotrs(R, Y.T @ rhs)[0]
+    def _bordered(self, d: Array) -> Newton:
+        """Eliminate the core, and leave a small system in the long columns' dx and the long rows' du."""
+        edge, long, k = self.edge, self.long, self.border.shape[1]
+        short, root, h = np.where(long, 0.0, d), np.sqrt(d[long]), self.h[~edge]
+        W = self.wide * root[:, None]
+        core = self._factor_core(d[~long], h + 1e-16 * np.einsum("ij,ij->j", W, W))
+        Y = core(np.hstack([self.inner.T @ (self.border * short[:, None]), W.T]))
+        # The columns' Schur complement is written as a sum of squares: the usual difference cancels.
+        rest = self.border - self.inner @ Y[:, :k]
+        columns = (rest.T * short) @ rest + (Y[:, :k].T * h) @ Y[:, :k] + np.diag(self.h[edge])
+        coupling, rows = rest[long] * root[:, None], W @ Y[:, k:] + np.eye(len(W))
+        diagonal = np.concatenate([columns.diagonal() + (1 / rows.diagonal()) @ coupling**2, rows.diagonal()])
+        scale = diagonal**-0.5
+        S = np.block([[columns, coupling.T], [coupling, -rows]]) * scale * scale[:, None]
+        lu, pivots, _ = lapack.dgetrf(S + np.diag(1e-15 * S.diagonal()))
+
+        def once(force: Array, error: Array) -> tuple[Array, Array]:
+            force = force + self.rmatvec(short * error)
+            head = force[~edge]
+            rhs = head @ Y - np.concatenate([force[edge], root * error[long]])
+            tail = scale * lapack.dgetrs(lu, pivots, scale * rhs)[0]
+            dx = np.empty_like(force)
+            dx[edge], dx[~edge] = tail[:k], -core(head) - Y @ tail
+            du = short * (error + self.A @ dx)
+            du[long] = root * tail[k:]
+            return dx, du
+
+        return once
 
     def _factor_core(self, d: Array, h: Array) -> Solve:
         if self.band is not None:

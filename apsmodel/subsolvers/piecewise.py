@@ -11,17 +11,17 @@ sum(u) == total: it is subtracted from the piece's rows, has the total for its g
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas
 
 from apsmodel import linear
 from apsmodel.atoms.base import Piece
 from apsmodel.linear import Array, Matrix, Selection
-from apsmodel.subsolvers.normal_equations import cholesky, stack
+from apsmodel.subsolvers.normal_equations import DenseRows, largest, stack
 from apsmodel.subsolvers.subproblem import Solution, Subproblem, SubsolverError, Term
 
 EPS = float(np.finfo(float).eps)
@@ -56,7 +56,7 @@ class Group:
         """The residual at which the mass runs out, when it is given to the largest residuals first."""
         r = r[self.rows]
         if not self.capped:
-            return r.max()
+            return largest(r)
         order = np.argsort(-r)
         return r[order[min(int(np.searchsorted(self.width[order].cumsum(), self.mass)), len(r) - 1)]]
 
@@ -94,6 +94,7 @@ class Layout:
         self.border = np.zeros((self.m, len(self.groups)))
         self.width = self.upper - self.lower
         self.fixed = self.width == 0
+        self.resistance = np.where(self.fixed, np.inf, self.c)
         self.central = np.clip(0.0, self.lower, self.upper)
         self.span = self.width.copy()  # how far a multiplier can move
         for j, group in enumerate(self.groups):
@@ -111,6 +112,8 @@ class Layout:
         self.floor = np.where(np.isinf(self.lower[self.hard]), 0.0, -np.inf)
         self.ceiling = np.where(np.isinf(self.upper[self.hard]), 0.0, np.inf)
         self.span[np.isinf(self.span)] = 0.0
+        # A multiplier that has moved across its range keeps a rounding error of that size.
+        self.anchor = np.where(self.c > 0, 0.0, self.span / 16)
 
     def _add(self, piece: Piece, weight: float, size: int) -> tuple[Matrix, Array]:
         """The piece's matrix, and its rows' lower bounds, upper bounds, shifts and curvatures."""
@@ -176,7 +179,7 @@ class Layout:
 
     def mismatch(self, r: Array, u: Array, slack: Array) -> float:
         """h(r) + h*(u) - u @ r at levelled residuals, as a sum of terms that are not negative."""
-        total = slack @ np.maximum(self.sign * (self.kink - r[self.row]), 0.0)
+        total = slack.dot(np.maximum(self.sign * (self.kink - r[self.row]), 0.0))
         if self.curved.size:
             i = self.curved
             best = np.minimum(np.maximum(r[i] / self.c[i], self.lower[i]), self.upper[i])
@@ -203,7 +206,10 @@ class Saddle:
         blocks, offsets = [], [np.empty(0)]
         for term, T in zip(subproblem.terms, layout.maps, strict=True):
             if T is None or T.shape[0]:
-                blocks.append(term.matrix if T is None else linear.product(T, term.matrix))
+                quick = isinstance(T, Selection) and isinstance(term.matrix, np.ndarray)
+                blocks.append(
+                    term.matrix if T is None else T @ term.matrix if quick else linear.product(T, term.matrix)
+                )
                 offsets.append(term.offset if T is None else T @ term.offset)
         self.g = np.concatenate([subproblem.gradient, layout.totals])
         h = np.zeros(self.g.size)
@@ -212,31 +218,14 @@ class Saddle:
         self.A = stack(blocks, layout.border, h, subproblem.curvature, small)
         self.b = layout.levelled(np.concatenate(offsets) - layout.shift)
         self.feasible = True
-        if layout.hard.size:
-            excess = layout.excess(self.b)
-            if np.count_nonzero(excess):
-                # Chasing an error of rounding would cost more than a short step gains.
-                self.feasible = bool((np.abs(excess) <= 4 * self.tolerance(np.zeros(n))).all())
-                if self.feasible:
-                    self.b[layout.hard] -= excess
-        if not np.isfinite(self.b.sum() + self.g.sum() + h.sum() + self.column_norms.sum()):
+        self.violation = layout.excess(self.b) if layout.hard.size else self.b[:0]
+        if np.count_nonzero(self.violation):
+            # Chasing an error of rounding would cost more than a short step gains.
+            self.feasible = bool((np.abs(self.violation) <= 4 * self.tolerance(np.zeros(n))).all())
+            if self.feasible:
+                self.b[layout.hard] -= self.violation
+        if not math.isfinite(self.b.dot(self.A.matvec(h)) * 0 + self.g.dot(h) * 0):
             raise SubsolverError("The subproblem holds NaN or inf.")
-
-    @cached_property
-    def column_norms(self) -> Array:
-        """The norms of the step's columns of A."""
-        return np.sqrt(self.A.column_squares(np.ones(self.layout.m))[: self.n])
-
-    @cached_property
-    def _root(self) -> Array:
-        assert self.subproblem.curvature is not None
-        return cholesky(self.subproblem.curvature + np.diag(self.h))
-
-    @cached_property
-    def _scales(self) -> tuple[Array, Array]:
-        """Units for the unknowns, and each constraint's norm in them."""
-        unit = np.sqrt(self.h)
-        return unit, np.sqrt(self.row_squares(1 / self.h)[self.layout.hard])
 
     def row_squares(self, weights: Array) -> Array:
         """The diagonal of A diag(weights) Aᵀ over the step's columns."""
@@ -244,58 +233,62 @@ class Saddle:
 
     def extended(self, step: Array) -> Array:
         """The step followed by levels of zero."""
-        return np.concatenate([step, np.zeros(self.g.size - self.n)])
+        return np.concatenate([step, 0 * self.layout.totals]) if self.layout.groups else step
 
     def tolerance(self, step: Array) -> Array:
         """How far each constraint may be off after the step."""
-        hard = self.layout.hard
         size = np.abs(self.subproblem.center.ravel()) + np.abs(step)
-        unit, norms = self._scales
-        own = np.sqrt(self.row_squares(size * size)[hard]) + np.abs(self.layout.shift[hard])
-        return FEASIBLE * (own + np.abs(self.b[hard])) + 4 * EPS * norms * (unit * size).max()
+        unit = np.sqrt(self.h)
+        # Each entry of the step also carries the rounding error of the largest.
+        size += (4 * EPS / FEASIBLE * largest(unit * size)) / unit
+        own = np.sqrt(self.row_squares(size * size)) + np.abs(self.layout.shift) + np.abs(self.b)
+        return FEASIBLE * own[self.layout.hard]
 
     def energy(self, force: Array) -> float:
         """force @ H⁻¹ @ force / 2."""
-        if self.subproblem.curvature is None:
-            return force @ (force / self.h) / 2
-        y = lapack.dtrtrs(self._root, force, trans=1)[0]
-        return y @ y / 2
+        if self.A.H is None:
+            return force.dot(force / self.h) / 2
+        assert isinstance(self.A, DenseRows)
+        y = blas.dtrsv(self.A.root[: self.n, : self.n], force, trans=1)
+        return y.dot(y) / 2
 
-    def point(self, x: Array, moved: Array, u: Array, slack: Array, force: Array) -> Point:
+    def point(self, x: Array, moved: Array, u: Array, slack: Array, force: Array, enough: float) -> Point:
         """Certify x and u, given moved = A x and force = g + H x + Aᵀu.
 
         The gap is the mismatch of u with the residuals, plus the energy of the force. It is inf where a
-        constraint fails. If the zero step is better, that is the step returned.
+        constraint fails, and is not sharpened below the share `enough` of the decrease. If the zero step
+        is better, that is the step returned.
         """
-        layout, step = self.layout, x[: self.n]
+        layout, n = self.layout, self.n
         r = self.b + moved
-        gap = mismatch = layout.mismatch(layout.levelled(r), u, slack)
-        curve = x @ self.A.hessian(x)
-        decrease = layout.mismatch(self.b, u, slack) - mismatch - force @ x + curve / 2
-        energy = self.energy(force[: self.n])
-        if energy > 0.1 * gap:
+        gap = layout.mismatch(layout.levelled(r), u, slack)
+        # Written in mismatches, the decrease does not cancel in the rows that are far from a kink.
+        decrease = layout.mismatch(self.b, u, slack) - gap - force.dot(x) + x.dot(self.A.hessian(x)) / 2
+        energy = self.energy(force[:n])
+        if energy > 0.1 * max(gap, enough * decrease):
             # With a huge gamma the energy magnifies even the rounding error of Aᵀu. That much force
             # is charged at first order, as a perturbation of A.
-            noise = np.sqrt(self.A.column_squares(u * u)) + np.abs(self.g) + self.A.hessian_bound(x)
-            noise = np.minimum(16 * EPS * noise, np.abs(force))
+            reach = np.maximum(np.abs(u), layout.anchor)
+            noise = np.sqrt(self.A.column_squares(reach * reach)) + np.abs(self.g) + self.A.hessian_bound(x)
+            noise = np.minimum(32 * EPS * noise, np.abs(force))
             rest = force - np.copysign(noise, force)
-            energy = min(energy, self.energy(rest[: self.n]) + noise @ np.abs(x))
+            energy = min(energy, self.energy(rest[:n]) + noise.dot(np.abs(x)))
         gap += energy
-        if layout.groups:
-            drift = np.abs(force[self.n :])
-            gap += (
-                drift @ np.abs(x[self.n :]) if (drift <= 1e-9 * np.abs(layout.span).max()).all() else np.inf
-            )
-        bound = gap + decrease  # on the gap of the zero step
+        for j, group in enumerate(layout.groups, n):
+            gap += abs(force[j] * x[j]) if abs(force[j]) <= 1e-9 * group.mass else np.inf
+        holds = True
         if layout.hard.size:
-            excess = np.abs(layout.excess(r))
+            excess, prices = layout.excess(r), u[layout.hard]
             if np.count_nonzero(excess):
-                price = excess @ np.abs(u[layout.hard])
-                bound += price
-                gap = gap + price if (excess <= self.tolerance(step)).all() else np.inf
-        if self.feasible and (decrease < 0 or gap == np.inf):
-            return Point(np.zeros(self.n), u, max(bound, 0.0) + EPS * abs(decrease), 0.0)
-        return Point(step, u, gap, decrease)
+                decrease += excess.dot(prices)
+                excess = np.abs(excess)
+                gap += excess.dot(np.abs(prices))
+                holds = not np.count_nonzero(excess > self.tolerance(x[:n]))
+            if not self.feasible:
+                decrease -= self.violation.dot(prices)
+        if self.feasible and not (holds and decrease >= 0):
+            return Point(np.zeros(n), u, max(gap + decrease, 0.0) + EPS * abs(decrease), 0.0)
+        return Point(x[:n], u, gap, decrease) if holds else Point(x[:n], u, np.inf, -np.inf)
 
     def solution(self, point: Point, subsolver: str) -> Solution:
         """The point in the subproblem's own terms."""
@@ -305,4 +298,6 @@ class Saddle:
             u[span] if T is None else linear.rmatvec(T, u[span]).astype(float, copy=False)
             for T, span in zip(layout.maps, layout.spans, strict=True)
         ]
-        return Solution(point.step, float(point.gap), multipliers, subsolver)
+        # The residuals themselves are known only to rounding.
+        rounding = 4 * EPS * np.sqrt(self.A.column_squares(u * u)[: self.n]).dot(np.abs(point.step))
+        return Solution(point.step, float(point.gap + rounding), multipliers, subsolver)
