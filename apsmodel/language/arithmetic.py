@@ -96,7 +96,12 @@ def multiply(a: Any, b: Any) -> Expr:
 
 def divide(a: Any, b: Any) -> Expr:
     """``a / b``."""
-    return scaled(a, 1.0 / float(b)) if type(b) in _NUMBERS and b else apply(DIVIDE, a, b)
+    if type(b) not in _NUMBERS or not b:
+        return apply(DIVIDE, a, b)
+    a = as_expr(a)
+    quotient = Combination((a,), (1.0 / float(b),), 0.0, a.shape, a.degree)
+    quotient.divisor = float(b)
+    return quotient
 
 
 def power(a: Any, b: Any) -> Expr:

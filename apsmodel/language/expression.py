@@ -40,7 +40,7 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
         )
     for arg in args:
         if arg.pending if isinstance(arg, Expr) else type(arg) in (list, tuple) and _any_pending(arg):
-            return Deferred(builder, args, kwargs)
+            return Deferred(function, args, kwargs)
     return builder(*args, **kwargs)
 
 
@@ -214,6 +214,9 @@ class Constant(Expr):
         self.data, self.shape = data, data.shape
         self.source = source  # the user's own object, by which its name is found
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"source": None}
+
     def evaluate(self, *values: Any) -> Any:
         return self.data
 
@@ -261,8 +264,8 @@ class Deferred(Expr):
 
     pending, degree = True, NONSMOOTH
 
-    def __init__(self, builder: Callable[..., Any], inputs: Sequence[Any], options: dict[str, Any]) -> None:
-        self.builder, self.inputs, self.options = builder, tuple(inputs), options
+    def __init__(self, operation: Any, inputs: Sequence[Any], options: dict[str, Any]) -> None:
+        self.operation, self.inputs, self.options = operation, tuple(inputs), options
         groups = [item if type(item) in (list, tuple) else [item] for item in inputs]
         self.args = tuple(item for group in groups for item in group if isinstance(item, Expr))
 
@@ -273,9 +276,7 @@ class Deferred(Expr):
             return next(fresh) if isinstance(item, Expr) else item
 
         inputs = [type(i)(map(swap, i)) if type(i) in (list, tuple) else swap(i) for i in self.inputs]
-        if _any_pending(args):
-            return Deferred(self.builder, inputs, self.options)
-        return self.builder(*inputs, **self.options)
+        return build(self.operation, *inputs, **self.options)
 
 
 class OnlyVariable(Expr):

@@ -106,6 +106,8 @@ def _spread(factor: Any, J: Matrix, source: Shape, target: Shape) -> Matrix:
 class Combination(Expr):
     """``offset + sum(coefficient * argument)`` for numbers, with broadcasting."""
 
+    divisor: float | None = None  # the number that the user divided by, for printing
+
     def __init__(
         self,
         args: tuple[Expr, ...],

@@ -12,6 +12,7 @@ import numpy as np
 from apsmodel.errors import ModelError
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.expression import Expr, OnlyVariable, UntraceableError, Variable, evaluate, walk
+from apsmodel.language.names import label, names_seen_by
 from apsmodel.language.nodes import as_expr
 from apsmodel.language.opaque import Opaque, call, name_of
 
@@ -51,10 +52,17 @@ class Tracer:
         Each variable's value at the start.
     distrusted : sequence of callables
         Functions whose trace was found wrong, and which are differenced instead.
+    scope : mapping, optional
+        The user's names for things, from `caller_names`.
     """
 
-    def __init__(self, start: Mapping[Variable, Any], distrusted: Sequence[Any] = ()) -> None:
-        self.start, self.distrusted = start, distrusted
+    def __init__(
+        self,
+        start: Mapping[Variable, Any],
+        distrusted: Sequence[Any] = (),
+        scope: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.start, self.distrusted, self.scope = start, distrusted, scope or {}
         self.traces: list[Trace] = []
         self._bound: dict[Expr, Expr] = {}
 
@@ -102,6 +110,7 @@ class Tracer:
         if mistake is not None and not _is_complex(mistake):
             raise mistake
         if result is not None:
+            label(walk([result]), names_seen_by(function), invent=False)
             trace = Trace(function, args, tidy(result))
             if trace.holds(self.start, real):
                 self.traces.append(trace)
