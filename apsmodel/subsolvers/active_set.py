@@ -40,10 +40,11 @@ class ActiveSet:
         """Why it cannot solve subproblems of this build, or None."""
         if reason := piecewise.refusal(subproblem):
             return reason
-        layout = Layout(subproblem.terms)
+        layout = Layout([term for term in subproblem.terms if not term.atom.is_set])
+        rows = layout.m + sum(term.offset.size for term in subproblem.terms if term.atom.is_set)
         size = subproblem.gradient.size + int(np.isfinite(layout.width).sum())
-        if size * max(size, layout.m) > _MAX_ENTRIES:
-            return f"a dense quadratic program of {size:,} unknowns and {layout.m:,} rows is too large"
+        if size * max(size, rows) > _MAX_ENTRIES:
+            return f"a dense quadratic program of {size:,} unknowns and {rows:,} rows is too large"
         return None
 
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:

@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel import linear
+from apsmodel.atoms.base import Set
 from apsmodel.linear import Array, Operator
+from apsmodel.subsolvers.piecewise import check_sets
 from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, Subproblem, SubsolverError
 
 _PASSES = 4  # solves that may go to finding the size of the step
@@ -50,18 +52,35 @@ class Cvxpy:
         """Solve the subproblem to the conic solver's tolerance, whatever accuracy is asked."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            check_sets(subproblem.terms)
             program = _Program(subproblem)
             length = _step_length(subproblem)
             best = program.solve(length)
             for _ in range(_PASSES - 1):
-                found = length * max(np.abs(best.step / length).max(), 1e-8)
-                if 1e-2 < program.size(found) / program.size(length) < 1e2:
+                ratio = max(np.abs(best.step / length).max(), 1e-8)
+                if ratio < 30 and program.size(ratio * length) > 1e-2 * program.size(length):
                     break
                 try:
-                    best, length = program.solve(found), found
+                    again = program.solve(ratio * length)
                 except SubsolverError:
                     break
+                if again.gap >= best.gap or np.abs(again.step / length).max() > 1e3 * ratio:
+                    break
+                best, length = again, ratio * length
             return _sharpened(subproblem, best)
+
+
+def _violations(subproblem: Subproblem, step: Array) -> Array:
+    """How far each term's argument is outside its set after the step: zero for other atoms."""
+    return np.array(
+        [t.atom.violation(t.argument(step)) if isinstance(t.atom, Set) else 0.0 for t in subproblem.terms]
+    )
+
+
+def _is_outside(subproblem: Subproblem) -> bool:
+    """Whether the centre misses a set by more than rounding. If not, the sets do have a common point."""
+    sizes = np.array([np.abs(term.offset).max() for term in subproblem.terms])
+    return bool((_violations(subproblem, 0 * subproblem.gradient) > 1e-11 * sizes).any())
 
 
 def _diagonal(subproblem: Subproblem) -> Array:
@@ -80,7 +99,7 @@ def _step_length(subproblem: Subproblem) -> Array:
         z = term.offset.reshape(term.shape)
         if term.atom.is_set:
             violations.append((term.matrix, np.linalg.norm(z - term.atom.prox(z, 1.0))))
-        elif z.any() and np.isfinite(value := term.weight * abs(term.atom.value(z))):
+        elif z.any() and np.isfinite(value := term.weight * max(abs(term.atom.value(y)) for y in (z, -z))):
             # A term that changes by its own value when its argument does.
             stiffness = stiffness + linear.column_squares(term.matrix) * (value / np.sum(z * z))
             energy += value
@@ -101,14 +120,10 @@ def _sharpened(subproblem: Subproblem, solution: Solution) -> Solution:
         force += linear.rmatvec(term.matrix, multiplier)
     if subproblem.curvature is not None:
         force += subproblem.curvature @ solution.step
-    sets = [term for term in subproblem.terms if term.atom.is_set]
-
-    def violations(step: Array) -> Array:
-        return np.array([np.abs((z := t.argument(step)) - t.atom.prox(z, 1.0)).max() for t in sets])
-
-    allowed = violations(solution.step)
-    steps = [solution.step]
-    steps += [s for s in (-force / _diagonal(subproblem), 0 * force) if (violations(s) <= allowed).all()]
+    allowed, steps = _violations(subproblem, solution.step), [solution.step]
+    for step in (-force / _diagonal(subproblem), 0 * force):
+        if np.isfinite(step).all() and (_violations(subproblem, step) <= allowed).all():
+            steps.append(step)
     step = min(steps, key=lambda s: subproblem.proximal(s) - subproblem.decrease(s))
     return Solution(step, solution.gap, solution.multipliers, solution.subsolver)
 
@@ -187,7 +202,7 @@ class _Program:
             statuses.append(status)
         # The proximal term rules out unboundedness, so "unbounded" is a numerical failure like the rest.
         infeasible = {cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED}
-        if infeasible.intersection(statuses) and any(term.atom.is_set for term in self.subproblem.terms):
+        if infeasible.intersection(statuses) and _is_outside(self.subproblem):
             raise InfeasibleError("The constraints have no point in common.")
         report = ", ".join(
             f"{attempt[0]}: {status}" for attempt, status in zip(_ATTEMPTS, statuses, strict=True)

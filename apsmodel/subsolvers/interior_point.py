@@ -61,16 +61,18 @@ def check_feasible(saddle: Saddle) -> None:
     price = mask / np.sqrt(squares)
     distance = np.abs(saddle.layout.excess(saddle.b)) @ price[hard]
     elastic = saddle.layout.elastic(price)
-    search = replace(
-        saddle.subproblem, gamma=float(1e18 * distance), gradient=np.zeros(n), metric=metric, curvature=None
-    )
-    best = _minimise(Saddle(search, elastic), Accuracy(1e-12))
-    if best is None:
-        return
-    r = saddle.b + saddle.A.matvec(saddle.extended(best.step))
-    left = np.abs(saddle.layout.excess(r)) @ price[hard]
-    if left > 2 * best.gap + 100 * saddle.tolerance(best.step) @ price[hard]:
-        raise InfeasibleError("The constraints have no point in common.")
+    search = replace(saddle.subproblem, gradient=np.zeros(n), metric=metric, curvature=None)
+    # A distance that remains rules out every point within `reach` times the distance at the centre.
+    for reach in (1e9, 1e6, 1e4):
+        best = _minimise(Saddle(replace(search, gamma=float(reach**2 * distance)), elastic), Accuracy(1e-12))
+        if best is None:
+            continue
+        r = saddle.b + saddle.A.matvec(saddle.extended(best.step))
+        left = np.abs(saddle.layout.excess(r)) @ price[hard]
+        if left > 2 * best.gap + 10 * saddle.tolerance(best.step) @ price[hard]:
+            raise InfeasibleError("The constraints have no point in common.")
+        if left <= 1e-10 * distance:
+            return
 
 
 def _is_poor(saddle: Saddle, point: Point, accuracy: Accuracy) -> bool:

@@ -170,7 +170,7 @@ class DenseRows(Rows):
             K = self.gram(d, root, single=True)
             R, pivot = _pivoted(K)
             if pivot > 1e-2:
-                return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, 1)
+                return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, 0)
         self._single = False
         K = self.gram(d, root)
         R, pivot = _pivoted(K)

@@ -19,10 +19,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from apsmodel import linear
-from apsmodel.atoms.base import Piece
+from apsmodel.atoms.base import Piece, Set
 from apsmodel.linear import Array, Matrix, Selection
 from apsmodel.subsolvers.normal_equations import DenseRows, largest, stack
-from apsmodel.subsolvers.subproblem import Solution, Subproblem, SubsolverError, Term
+from apsmodel.subsolvers.subproblem import InfeasibleError, Solution, Subproblem, SubsolverError, Term
 
 EPS = float(np.finfo(float).eps)
 FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers that it adds up
@@ -40,6 +40,13 @@ def refusal(subproblem: Subproblem) -> str | None:
         if any(p.total is not None and (p.curvature or np.isinf(p.lower).any()) for p in pieces):
             return f"{name} has a piece with a total, and with curvature or no lower bound"
     return None
+
+
+def check_sets(terms: Sequence[Term]) -> None:
+    """Raise `InfeasibleError` if a set is empty by its own settings."""
+    for term in terms:
+        if isinstance(term.atom, Set) and term.atom.is_empty():
+            raise InfeasibleError(f"The {type(term.atom).__name__} constraint holds at no point.")
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,7 @@ class Layout:
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
+        check_sets(terms)
         self.terms = [(term.atom, term.weight, term.shape) for term in terms]
         self.maps: list[Matrix | None] = []
         self.spans: list[slice] = []
