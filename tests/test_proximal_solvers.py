@@ -6,13 +6,19 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import nnls
 
 from apsmodel import atoms, linear
+from apsmodel.language.expression import Variable
 from apsmodel.linear import Operator, RowScaled, Selection
 from apsmodel.subsolvers.closed_form import ClosedForm
+from apsmodel.subsolvers.first_order import FirstOrder
 from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Subproblem, SubsolverError, Term
+from apsmodel.subsolvers.working_set import WorkingSet
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:Solution may be inaccurate")
 
 N = 12
 EXACT = Accuracy(relative=1e-11)
@@ -280,3 +286,261 @@ def test_longley_has_its_certified_coefficients():
     assert ClosedForm().solve(p, EXACT).step[:2] == pytest.approx(
         [-3482258.63459582, 15.0618722713733], rel=1e-9
     )
+
+
+# The first-order method
+
+
+class SoftAbs(atoms.Atom):
+    """A smooth atom with no prox."""
+
+    smooth = True
+
+    def value(self, z):
+        return float(np.hypot(1, z).sum())
+
+    def subgradient(self, z):
+        return z / np.hypot(1, z)
+
+    def cvxpy(self, z):
+        return cp.sum(cp.norm(cp.vstack([z, np.ones(z.size)]), axis=0))
+
+
+class OnlyPieces(atoms.CVaR):
+    """An atom known only by a piece with a total."""
+
+    def offers(self, method):
+        return method != "prox" and super().offers(method)
+
+
+LOSSES = [
+    atoms.Norm1(),
+    atoms.SumSquares(),
+    atoms.Huber(delta=0.5),
+    atoms.Quantile(tau=0.2),
+    atoms.Hinge(),
+    atoms.Logistic(),
+    atoms.Norm2(),
+    atoms.NormInf(),
+    atoms.Max(),
+    atoms.LogSumExp(),
+    atoms.CVaR(alpha=0.7),
+    SoftAbs(),
+    OnlyPieces(alpha=0.7),
+]
+EXTRAS = {
+    "nothing": lambda x, B: [],
+    "l1 and box": lambda x, B: [direct(atoms.Norm1(), x), direct(atoms.Box(lower=-0.3, upper=0.5), x)],
+    "image": lambda x, B: [
+        direct(atoms.TV(Variable((3, 4))), x, shape=(3, 4)),
+        direct(atoms.NonNegative(), x),
+    ],
+    "nuclear and l1": lambda x, B: [
+        direct(atoms.NuclearNorm(), x, 2.0, shape=(3, 4)),
+        direct(atoms.Norm1(), x),
+    ],
+    "overlapping groups": lambda x, B: [
+        direct(atoms.GroupNorm(groups=GROUPS[:8]), x, 2.0, [0, 1, 2, 3, 2, 3, 4, 5])
+    ],
+    "psd": lambda x, B: [direct(atoms.PSD(), x, index=range(9), shape=(3, 3))],
+    "cone": lambda x, B: [mixed(atoms.SecondOrderCone(), B @ x, B)],
+    "affine and ball": lambda x, B: [direct(atoms.Affine(A=B, b=0.1), x), direct(atoms.Ball(radius=1.0), x)],
+    "inequalities": lambda x, B: [mixed(atoms.NonNegative(), B @ x, B), direct(atoms.SumSquares(), x, 0.1)],
+    "simplex": lambda x, B: [direct(atoms.Simplex(), x)],
+}
+
+
+def regression(seed, loss, extra="nothing", kind="dense", gamma=1.0, metric=False, curvature=False):
+    rng = np.random.default_rng(seed)
+    x, A, B = rng.normal(size=N), rng.normal(size=(40, N)), rng.normal(size=(3, N))
+    terms = [mixed(loss, rng.normal(size=40), KINDS[kind](A), 0.8), *EXTRAS[extra](x, B)]
+    gradient = rng.normal(size=N) / 20
+    return Subproblem(
+        x, gamma, gradient, terms, rng.uniform(0.2, 5, N) if metric else None, B.T @ B if curvature else None
+    )
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=type)
+def test_first_order_takes_every_loss(loss):
+    p = regression(6, loss)
+    check(p, FirstOrder().solve(p, Accuracy(1e-9)), 1e-6)
+
+
+@pytest.mark.parametrize("metric", [False, True])
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_first_order_takes_penalties_and_sets(extra, metric):
+    p = regression(7, atoms.Norm1(), extra, gamma=3.0, metric=metric, curvature=metric)
+    check(p, FirstOrder().solve(p, Accuracy(1e-9)), 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("loss", LOSSES[:2], ids=type)
+def test_first_order_ignores_units_and_the_kind_of_matrix(loss, kind):
+    solver = FirstOrder()
+    for gamma in [1.0, 1e-14, 1e20]:
+        p = regression(8, loss, kind=kind, gamma=gamma)
+        best = (
+            least(p)
+            if gamma >= 1
+            else objective(
+                p,
+                -gamma
+                * (p.gradient + 0.8 * linear.rmatvec(p.terms[0].matrix, loss.subgradient(p.terms[0].offset))),
+            )
+        )
+        for value, length in [(1, 1), (1e-8, 1e8), (1e8, 1e-8)]:
+            step = solver.solve(rescaled(p, value, length), Accuracy(1e-7)).step / length
+            assert objective(p, step) == pytest.approx(best, rel=1e-6 if gamma >= 1 else 1e-2, abs=0)
+            assert solver.iterations < solver.budget
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(LOSSES[:11]),
+    st.sampled_from(["nothing", "l1 and box", "image", "overlapping groups", "simplex"]),
+    st.sampled_from(list(KINDS)),
+    st.sampled_from([0.01, 1.0, 100.0]),
+    st.booleans(),
+    st.sampled_from([1, 5, 30, 1000]),
+)
+def test_first_order_gap_holds_at_any_budget(seed, loss, extra, kind, gamma, metric, budget):
+    p, solver = regression(seed, loss, extra, kind, gamma, metric), FirstOrder()
+    solver.budget = budget
+    best = least(p)
+    for _ in range(2):
+        solution = solver.solve(p, Accuracy(0.01))
+        assert solver.iterations <= budget
+        assert objective(p, solution.step) - best <= solution.gap + 1e-7 * (1 + abs(best))
+        assert all(np.isfinite(t.atom.value(t.argument(solution.step))) for t in p.terms)
+
+
+def test_first_order_on_a_matrix_large_enough_for_single_precision():
+    rng = np.random.default_rng(9)
+    A, truth = rng.normal(size=(2000, 120)) * np.logspace(0, 2, 120), rng.normal(size=120)
+    J = RowScaled(rng.normal(size=2000), A)
+    b = J @ truth + 1e3 * rng.normal(size=2000) * (rng.random(2000) < 0.05)
+    x, solver = np.zeros(120), FirstOrder()
+    for _ in range(6):
+        p = Subproblem(x, 1e6, np.zeros(120), [mixed(atoms.Norm1(), J @ x - b, J)])
+        solution = solver.solve(p, Accuracy(0.01))
+        assert objective(p, solution.step) - objective(p, truth - x) <= solution.gap + 1e-8
+        assert solver.iterations < 500
+        x = x + solution.step
+    assert x == pytest.approx(truth, abs=1e-8)
+
+
+@pytest.mark.parametrize("atom", [atoms.Sparse(k=2), atoms.Norm0()], ids=type)
+def test_first_order_finds_a_planted_sparse_point(atom):
+    A, x, truth = np.random.default_rng(10).normal(size=(60, N)), np.zeros(N), np.eye(N)[2] - 2 * np.eye(N)[7]
+    p = Subproblem(x, 100.0, x, [mixed(atoms.Norm1(), -A @ truth, A), direct(atom, x)])
+    solution = FirstOrder().solve(p, Accuracy(1e-6))
+    assert solution.gap == np.inf
+    assert solution.step == pytest.approx(truth, abs=1e-4)
+    assert np.count_nonzero(solution.step) == 2
+
+
+def test_first_order_says_what_it_cannot_do():
+    x, A = np.zeros(N), np.ones((1, N))
+    assert "MCP is not convex" in FirstOrder().refusal(Subproblem(x, 1.0, x, [direct(atoms.MCP(lam=1), x)]))
+    assert "Norm0" in FirstOrder().refusal(Subproblem(x, 1.0, x, [mixed(atoms.Norm0(), A @ x, A)]))
+    solver, apart = FirstOrder(), [mixed(atoms.Box(upper=-1), A @ x, A), direct(atoms.NonNegative(), x)]
+    solver.budget = 300
+    with pytest.raises(SubsolverError):
+        solver.solve(Subproblem(x, 1.0, x, apart), EXACT)
+
+
+# Working sets
+
+SPARSE = {
+    name: SEPARABLE[name]
+    for name in ["nothing", "weighted l1", "l1 and box", "l1 and sign", "elastic net", "two l1"]
+}
+
+
+@pytest.mark.parametrize("kind", ["dense", "row-scaled", "sparse"])
+@pytest.mark.parametrize("name", SPARSE)
+def test_working_set_matches_cvxpy(name, kind):
+    rng = np.random.default_rng(11)
+    x, J, solver = rng.normal(size=N), KINDS[kind](rng.normal(size=(9, N))), WorkingSet()
+    for gamma in [0.1, 1e3]:
+        terms = [mixed(atoms.SumSquares(), rng.normal(size=9), J, 0.3), *SPARSE[name](x)]
+        p = Subproblem(x, gamma, rng.normal(size=N) / 5, terms, rng.uniform(0.2, 5, N))
+        solution = solver.solve(p, EXACT)
+        check(p, solution)
+        for value, length in [(1e-8, 1e8), (1e8, 1e-8)]:
+            assert WorkingSet().solve(rescaled(p, value, length), EXACT).step / length == pytest.approx(
+                solution.step
+            )
+
+
+def sparse_fit(m, n, density, share, penalty=None, start=0.0):
+    """A sparse regression with a free intercept, and λ the given share of the least that gives zero."""
+    rng = np.random.default_rng(12)
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < density)
+    A[:, 1:] += 0.7 * A[:, :-1]
+    A[:, 0] = 1
+    b, x = A[:, : n // 10] @ rng.normal(size=n // 10) + rng.normal(size=m), start * rng.normal(size=n)
+    lam = share * np.abs((b - b.mean()) @ A).max() / m
+    atom, weight = (atoms.Norm1(), lam) if penalty is None else (penalty(lam), 1.0)
+    fit = mixed(atoms.SumSquares(), A @ x - b, A if density == 1 else sp.csr_array(A), 0.5 / m)
+    return Subproblem(x, 1e20, np.zeros(n), [fit, direct(atom, x, weight, range(1, n))])
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("case", [(60, 400, 1, 0.05), (30, 300, 1, 1e-4), (700, 1500, 0.01, 0.01)])
+def test_working_set_meets_the_lasso_conditions(case, start):
+    p = sparse_fit(*case, start=start)
+    solution = WorkingSet().solve(p, Accuracy())
+    x, (fit, penalty) = p.center + solution.step, p.terms
+    slope = 2 * fit.weight * linear.rmatvec(fit.matrix, fit.argument(solution.step)) / penalty.weight
+    assert abs(slope[0]) < 1e-6
+    assert np.abs(slope).max() <= 1 + 1e-6
+    assert slope[1:][x[1:] != 0] == pytest.approx(-np.sign(x[1:][x[1:] != 0]))
+    for gamma in [1.0, 1e20]:
+        q = replace(p, gamma=gamma)
+        early, best = WorkingSet().solve(q, Accuracy(0.3)), objective(q, WorkingSet().solve(q, EXACT).step)
+        assert objective(q, early.step) - best <= min(early.gap + 1e-12, -0.3 * best)
+
+
+@pytest.mark.parametrize("case", [(60, 400, 1, 0.05), (700, 1500, 0.01, 0.02)])
+@pytest.mark.parametrize(
+    "penalty", [lambda t: atoms.MCP(lam=t), lambda t: atoms.SCAD(lam=t), lambda t: atoms.LogSum(eps=1 / t)]
+)
+def test_working_set_reaches_a_stationary_point_of_a_concave_penalty(penalty, case):
+    p = sparse_fit(*case, penalty)
+    solution = WorkingSet().solve(p, EXACT)
+    (fit, term), x = p.terms, solution.step[1:]
+    slope = 2 * fit.weight * linear.rmatvec(fit.matrix, fit.argument(solution.step))[1:]
+    assert objective(p, solution.step) < 0
+    assert slope[x != 0] == pytest.approx(-term.atom.subgradient(x)[x != 0], abs=1e-8)
+    assert np.abs(slope).max() <= term.atom.convex_part()[0] + 1e-8
+    assert imbalance(p, solution) < 1e-8
+
+
+def test_working_set_on_ill_conditioned_data():
+    from sklearn.datasets import load_diabetes
+    from sklearn.linear_model import LassoLars
+
+    for A, b in [longley(), load_diabetes(return_X_y=True, scaled=False)]:
+        x = np.zeros(A.shape[1])
+        fit = mixed(atoms.SumSquares(), -b, A, 0.5 / len(b))
+        step = WorkingSet().solve(Subproblem(x, 1e30, x, [fit, direct(atoms.NonNegative(), x)]), EXACT).step
+        assert step == pytest.approx(nnls(A, b)[0], rel=1e-7)
+        for lam in [1e-3, 1.0, 100.0]:
+            p = Subproblem(x, 1e30, x, [fit, direct(atoms.Norm1(), x, lam)])
+            step, other = (
+                WorkingSet().solve(p, Accuracy()).step,
+                LassoLars(lam, fit_intercept=False).fit(A, b).coef_,
+            )
+            assert objective(p, step) <= objective(p, other) * (1 - 1e-13)
+            slope = (A @ step - b) @ A / len(b)
+            assert (
+                np.abs(slope + lam * np.sign(step)) <= lam * (step == 0) + 1e-7 * np.abs(A).max(axis=0)
+            ).all()
+
+
+def test_working_set_says_what_it_cannot_do():
+    assert "Norm1" in WorkingSet().refusal(regression(0, atoms.Norm1()))
+    assert "operator" in WorkingSet().refusal(regression(0, atoms.SumSquares(), kind="operator"))
+    assert "Simplex" in WorkingSet().refusal(regression(0, atoms.SumSquares(), "simplex"))

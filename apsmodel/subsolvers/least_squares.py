@@ -22,6 +22,7 @@ Solve = Callable[[Array], Array]
 
 _ORTHOGONAL_BELOW = 2_000_000  # rows × columns²: under this, QR takes well under a millisecond
 _ORTHOGONAL_RESCUE_BELOW = 2e10
+_SHIFTS = (4 * EPS, 1e-13, 1e-10, 1e-7)
 
 
 class Orthogonal:
@@ -32,7 +33,7 @@ class Orthogonal:
 
     def __init__(self, A: Matrix, curvature: Array | None) -> None:
         self.A = linear.dense(A)
-        self.root = None if curvature is None else _root(curvature)
+        self.root = None if curvature is None else root(curvature)
         self.r: Array | None = None
 
     def _reduce(self, r: Array) -> None:
@@ -94,7 +95,7 @@ class Normal:
         return steps.step, steps.gap()
 
     def _inverse(self, diagonal: Array) -> Solve:
-        A = self.A
+        A: Matrix = self.A
         if sp.issparse(A) and self.curvature is None:
             counts = np.bincount(A.indices) if self.wide else np.diff(A.indptr)
             if float(counts.max()) ** 2 > 100 * A.nnz:  # a dense line would fill the Gram matrix
@@ -168,7 +169,7 @@ class _Gram:
     """A positive semidefinite matrix, stored as dense, banded or sparse for the cheapest factorisation."""
 
     def __init__(self, G: Any) -> None:
-        n, self.own = G.shape[0], G.diagonal()
+        n = G.shape[0]
         self.banded = False
         if sp.issparse(G):
             G = G.tocoo()
@@ -183,31 +184,38 @@ class _Gram:
         self.G = G
 
     def inverse(self, diagonal: Array) -> Solve:
-        """Solves with the matrix plus the diagonal, shifted a little more if rounding makes it indefinite."""
-        for shift in (4 * EPS, 1e-13, 1e-10, 1e-7):
-            extra = diagonal + shift * self.own
-            if sp.issparse(self.G):
-                return _sparse_inverse(self.G + sp.diags_array(extra), "MMD_AT_PLUS_A", 0.0)
-            work = self.G.copy(order="F")
-            if self.banded:
-                work[0] += extra
-                factor, info = lapack.dpbtrf(work, lower=1, overwrite_ab=1)
-            else:
-                work[np.diag_indices(len(work))] += extra
-                factor, info = lapack.dpotrf(work, lower=1, clean=0, overwrite_a=1)
-            if not info:
-                break
+        """Solves with the matrix plus the diagonal."""
+        if sp.issparse(self.G):
+            return _sparse_inverse(
+                self.G + sp.diags_array(diagonal + _SHIFTS[0] * self.G.diagonal()), "MMD_AT_PLUS_A"
+            )
+        return cholesky(self.G, diagonal, self.banded)
+
+
+def cholesky(G: Array, diagonal: Array, banded: bool = False) -> Solve:
+    """Solves with G plus the diagonal. G's diagonal is raised if rounding makes the sum indefinite."""
+    for shift in _SHIFTS:
+        if banded:
+            work = G.copy(order="F")
+            work[0] += diagonal + shift * G[0]
+            factor, info = lapack.dpbtrf(work, lower=1, overwrite_ab=1)
         else:
-            raise SubsolverError("The least-squares system is not positive definite.")
-        substitute = lapack.dpbtrs if self.banded else lapack.dpotrs
-        return lambda v: substitute(factor, v, lower=1)[0]
+            work = G.copy()
+            work.ravel()[:: len(G) + 1] += diagonal + shift * G.diagonal()
+            factor, info = lapack.dpotrf(work.T, lower=1, clean=0, overwrite_a=1)
+        if not info:
+            break
+    else:
+        raise SubsolverError("The least-squares system is not positive definite.")
+    substitute = lapack.dpbtrs if banded else lapack.dpotrs
+    return lambda v: substitute(factor, v, lower=1)[0]
 
 
-def _sparse_inverse(M: Any, order: str, pivoting: float) -> Solve:
+def _sparse_inverse(M: Any, order: str) -> Solve:
     from scipy.sparse.linalg import splu
 
     try:
-        return splu(M.tocsc(), order, pivoting, options={"SymmetricMode": True}).solve
+        return splu(M.tocsc(), order, 0.0, options={"SymmetricMode": True}).solve
     except RuntimeError as error:
         raise SubsolverError("The least-squares system is singular.") from error
 
@@ -216,18 +224,18 @@ def _augmented_inverse(A: Any, diagonal: Array) -> Solve:
     """Solves with AᵀA + diag through the quasi-definite matrix [[diag, Aᵀ], [A, -I]]."""
     m, n = A.shape
     floored = sp.diags_array(np.maximum(diagonal, 1e-10 * linear.column_squares(A)))
-    inverse = _sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD", 0.0)
+    inverse = _sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD")
     return lambda v: inverse(np.concatenate([v, np.zeros(m)]))[:n]
 
 
-def _root(curvature: Array) -> Array:
+def root(curvature: Array) -> Array:
     """Rows B with BᵀB equal to a positive semidefinite matrix, by pivoted Cholesky."""
     size = np.sqrt(np.abs(curvature.diagonal()))
     size[size == 0] = 1.0
     factor, order, rank, _ = lapack.dpstrf(curvature / size / size[:, None])
-    root = np.empty((rank, len(size)))
-    root[:, order - 1] = np.triu(factor[:rank])
-    return root * size
+    rows = np.empty((rank, len(size)))
+    rows[:, order - 1] = np.triu(factor[:rank])
+    return rows * size
 
 
 def stack(terms: list[Term], n: int) -> Matrix:

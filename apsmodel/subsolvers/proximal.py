@@ -224,6 +224,21 @@ class DirectPart:
             raise InfeasibleError("The bounds on an entry contradict each other.")
         return lower, upper
 
+    def holds_at_zero(self) -> bool:
+        """Whether the zero step is in every set taken in."""
+        sets = (stage.term for stage in self.stages if stage.term.atom.is_set)
+        return not any(term.atom.value(term.offset.reshape(term.shape)) for term in sets)
+
+    def decrease(self, step: Array) -> float:
+        """How far everything taken in falls along the step, the proximal term included."""
+        total = -float(step @ (self.slope + self.diagonal / 2 * step))
+        for stage in self.stages:
+            term = stage.term
+            if not term.atom.is_set:
+                after = stage.argument(step).reshape(term.shape)
+                total += term.weight * term.atom.difference(term.offset.reshape(term.shape), after)
+        return total
+
     def minimiser(self, slope: Array, diagonal: Any, multipliers: dict[int, Array] | None = None) -> Array:
         """The step that minimises ``slope @ s + sum(diagonal * s**2) / 2`` plus the stages.
 
@@ -246,9 +261,7 @@ class DirectPart:
             step[stage.index] = stage.entries(z)
             trace.append((stage, v, z, lengths))
         if multipliers is not None:
-            multipliers.update(self.fixed)
-            for i in self.squares:
-                multipliers[i] = 2 * self.terms[i].weight * self.terms[i].argument(step).ravel()
+            multipliers.update(self.known_multipliers(step))
             for stage, v, z, lengths in trace:
                 multipliers[stage.position] = self._multiplier(stage, v, z, lengths, step)
             if bounds is not None:
@@ -257,6 +270,11 @@ class DirectPart:
                     force -= linear.rmatvec(stage.term.matrix, multipliers[stage.position])
                 self.share(force, step, multipliers)
         return step
+
+    def known_multipliers(self, step: Array) -> dict[int, Array]:
+        """The multipliers, by position, of the terms taken in that are not stages."""
+        terms = self.terms
+        return self.fixed | {i: 2 * terms[i].weight * terms[i].argument(step).ravel() for i in self.squares}
 
     def _multiplier(self, stage: Stage, v: Array, z: Array, lengths: Any, step: Array) -> Array:
         atom = stage.term.atom

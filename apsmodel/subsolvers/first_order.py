@@ -1,0 +1,165 @@
+"""The matrix-free subsolver: it needs only products with each matrix and its transpose."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from apsmodel import linear
+from apsmodel.atoms.base import Piece
+from apsmodel.linear import Array, Selection
+from apsmodel.subsolvers import least_squares
+from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, blocks, has_blocks
+from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
+from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, kind
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
+
+_HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
+
+
+class FirstOrder:
+    """A warm-started primal-dual method, or conjugate gradients when every term is a sum of squares.
+
+    It stops when the duality gap meets the accuracy. Because that gap grows with γ, it also stops when
+    the gap over a ball as wide as the step meets it. The gap that it reports is always the whole one.
+
+    Attributes
+    ----------
+    budget : int
+        The most iterations of one call. When they run out, the best step so far is returned.
+    iterations : int
+        How many the last call took. Each has one product with every matrix and with its transpose.
+    """
+
+    name = "first-order"
+
+    def __init__(self) -> None:
+        self.budget, self.iterations = 10_000, 0
+        self._duals: list[Dual] = []
+        self._root: tuple[Array, Array] | None = None
+
+    @np.errstate(all="ignore")
+    def refusal(self, subproblem: Subproblem) -> str | None:
+        """Why it cannot solve the subproblem, or None."""
+        for term in subproblem.terms:
+            name = type(term.atom).__name__
+            if 0 < term.atom.weak_convexity < math.inf:
+                return f"{name} is not convex"
+            if not has_blocks(term):
+                return f"{name} is not smooth, and has neither a closed-form prox nor linear-quadratic pieces"
+        if any(term.atom.weak_convexity for term in subproblem.terms):
+            for i, reason in DirectPart(_levelled(subproblem)[0]).left.items():
+                if subproblem.terms[i].atom.weak_convexity:
+                    return f"{type(subproblem.terms[i].atom).__name__} is not convex, and {reason}"
+        return None
+
+    @np.errstate(all="ignore")
+    def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+        """Solve the subproblem to the accuracy, or as far as the budget allows."""
+        if reason := self.refusal(subproblem):
+            raise SubsolverError(f"{reason}.")
+        self.iterations, terms = 0, subproblem.terms
+        found: dict[int, Array] = {}
+        if all(kind(term.atom, term.shape) is Kind.SQUARES for term in terms):
+            step, gap = self._conjugate_gradients(subproblem, accuracy)
+            found = {i: 2 * term.weight * term.argument(step).ravel() for i, term in enumerate(terms)}
+        else:
+            step, gap = self._primal_dual(subproblem, accuracy, found)
+        if not math.isfinite(step @ step):
+            raise SubsolverError("The step is not finite.")
+        return Solution(step, gap, [found[i] for i in range(len(terms))], self.name)
+
+    def _primal_dual(
+        self, subproblem: Subproblem, accuracy: Accuracy, found: dict[int, Array]
+    ) -> tuple[Array, float]:
+        levelled, excess = _levelled(subproblem)
+        part = DirectPart(levelled)
+        rest = [block for i in part.left for block in blocks(subproblem.terms[i], i)]
+        found.update({i: np.zeros(len(subproblem.terms[i].offset)) for i in part.left})
+        for J in (excess, self._curvature_root(subproblem.curvature)):
+            if J is not None and J.shape[0]:
+                rest.append(PieceBlock(_HALF_SQUARES, 1.0, np.zeros(J.shape[0]), J, None))
+        if not rest:
+            return part.minimiser(part.slope, part.diagonal, found), 0.0
+        earlier = self._duals if len(self._duals) == len(rest) else [None] * len(rest)
+        duals = [_dual(block, dual) for block, dual in zip(rest, earlier, strict=True)]
+        self._duals = []  # a run that fails leaves nothing to start from
+        method = PrimalDual(part, rest, duals, subproblem.center)
+        try:
+            last, gap = method.run(accuracy, self.budget)
+        finally:
+            self.iterations = method.iterations
+        self._duals = duals
+        if part.stages or part.squares or part.fixed:
+            part.minimiser(last.slope, last.diagonal, found)
+        for block, y in zip(rest, last.duals, strict=True):
+            if block.position is not None:
+                found[block.position] += y if block.outer is None else linear.rmatvec(block.outer, y)
+        return last.step, gap
+
+    def _curvature_root(self, curvature: Array | None) -> Array | None:
+        if curvature is None:
+            return None
+        if self._root is None or self._root[0] is not curvature:
+            self._root = curvature, least_squares.root(curvature)
+        return self._root[1]
+
+    def _conjugate_gradients(self, subproblem: Subproblem, accuracy: Accuracy) -> tuple[Array, float]:
+        part, curvature = DirectPart(subproblem), subproblem.curvature
+        terms = [subproblem.terms[i] for i in part.left]
+        A, r = least_squares.stack(terms, len(part.slope)), least_squares.stack_offsets(terms)
+        sizes = (
+            part.diagonal + linear.column_squares(A) + (0.0 if curvature is None else curvature.diagonal())
+        )
+        method = least_squares.ConjugateGradients(
+            A, r, part.slope, part.diagonal, curvature, lambda v: v / sizes
+        )
+        floor = EPS**2 * (method.energy + float(r @ r))
+        while self.iterations < self.budget and method.energy > floor and method.advance():
+            self.iterations += 1
+            near = math.sqrt(2 * method.energy * float(method.step @ (sizes * method.step)))
+            target = accuracy.relative * method.decrease
+            if near <= target or method.gap() <= max(target, accuracy.absolute):
+                break
+        return method.step, method.gap()
+
+
+def _dual(block: Block, earlier: Dual | None) -> Dual:
+    """The block's map and start, with as much of the earlier call's as still fits."""
+    sources = block.outer, block.inner
+    if earlier is not None and len(earlier.y) != len(block.offset):
+        earlier = None
+    if earlier is not None and all(a is b for a, b in zip(sources, earlier.sources, strict=True)):
+        return earlier
+    J = block.inner if block.outer is None else linear.product(block.outer, block.inner)
+    if earlier is not None and earlier.map.adopt(J):
+        return replace(earlier, sources=sources)
+    own = Map(J)
+    own.adopt(J)
+    return (
+        Dual(own, sources, np.zeros(len(block.offset)))
+        if earlier is None
+        else replace(earlier, map=own, sources=sources)
+    )
+
+
+def _levelled(subproblem: Subproblem) -> tuple[Subproblem, Selection | None]:
+    """Lower the metric until each direct atom that couples its entries has one step for all of them.
+
+    What is taken off comes back as ‖J s‖² / 2, with the J that is returned.
+    """
+    n = len(subproblem.center)
+    metric = np.ones(n) if subproblem.metric is None else subproblem.metric
+    level = metric.copy()
+    for term in subproblem.terms:
+        if term.direct and not term.atom.separable and term.atom.offers("prox"):
+            index, shape = term.matrix.index, term.matrix.factors**2
+            level[index] = shape * (level[index] / shape).min()
+    index = np.flatnonzero(metric - level > 4 * EPS * metric)
+    if not len(index):
+        return subproblem, None
+    return replace(subproblem, metric=level), Selection(
+        index, n, np.sqrt((metric - level)[index] / subproblem.gamma)
+    )
