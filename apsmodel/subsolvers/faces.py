@@ -90,7 +90,8 @@ class Columns:
     def clear(self) -> None:
         """Drop every column."""
         self.index = np.zeros(0, dtype=np.intp)
-        self.B: Any = np.zeros((0, self.A.shape[0]))
+        self._room = np.zeros((0, self.A.shape[0]))  # B is its first rows, so that growing seldom copies
+        self.B: Any = self._room
         self.gram: Array | None = np.zeros((0, 0))
         self.squares = np.zeros(0)
         self._factored: tuple[Array, Array, Array, Solve] | None = None
@@ -100,10 +101,15 @@ class Columns:
         A, k = self.A, len(self.index)
         self.index = np.concatenate([self.index, new])
         if self.dense:
-            picked = (A.base if isinstance(A, RowScaled) else A).take(new, axis=1)
+            base = A.base if isinstance(A, RowScaled) else A
+            picked = base.T[new].T if base.flags.f_contiguous else base.take(new, axis=1)
             if isinstance(A, RowScaled):
                 picked *= A.scale[:, None]
-            self.B = np.concatenate([self.B, picked.T])
+            if len(self.index) > len(self._room):
+                self._room = np.empty((min(8 * len(self.index), A.shape[1]), A.shape[0]))
+                self._room[:k] = self.B
+            self.B = self._room[: len(self.index)]
+            self.B[k:] = picked.T
         else:
             self.B = A.T[self.index]
         fresh = self.B[k:]
@@ -197,7 +203,9 @@ class FaceNewton:
         free[entering] = True
         lower, upper = penalty.segments(self.s, slope)
         slope, bent = slope.copy(), bool(penalty.concave)
-        for _ in range(len(free) + 1 if columns.gram is not None else 2):
+        # Inexact solves need not settle on a face: two strides are enough before entries may enter again.
+        strides = 2 if columns.gram is None else np.inf
+        for _ in range(len(free) + 1):
             if not len(face := np.flatnonzero(free)):
                 return
             bend = penalty.bend(self.s)[face] if bent else None
@@ -224,7 +232,8 @@ class FaceNewton:
             columns.patience = (
                 min(2 * columns.patience, 500) if not pinned.any() else max(columns.patience // 2, 8)
             )
-            if not pinned.any():
+            strides -= t >= _STRIDES[-1]
+            if not (pinned.any() and strides):
                 return
             free &= ~pinned
 

@@ -55,7 +55,7 @@ class Orthogonal:
         damping = np.zeros((n + 1) ** 2)
         damping[: -1 : n + 2] = diagonal**0.5
         square = damping.reshape(n + 1, n + 1).T
-        R = lapack.dtpqrt(len(self.top), 1 if n < 32 else 16, square, self.top, True)[0][:, :n]
+        R = lapack.dtpqrt(len(self.top), min(n + 1, 16), square, self.top, True)[0][:, :n]
         target = -square[:n, n]
         if slope is not None:
             target -= lapack.dtrtrs(R, slope, 0, 1)[0]

@@ -36,7 +36,6 @@ class Dual:
     y: Array
     weight: float = 0.0
     guess: float = 0.0  # the stiffness that the weight started from
-    force: float = 0.0  # the size of the forces when y was found
 
 
 @dataclass(frozen=True)
@@ -47,6 +46,11 @@ class Iterate:
     duals: list[Array]
     slope: Array
     diagonal: Any
+
+
+def _dual_force(dual: Dual, y: Array) -> float:
+    """A bound on the length of Jᵀy."""
+    return dual.map.norm * math.sqrt(y @ (y / dual.map.rows))
 
 
 class PrimalDual:
@@ -106,16 +110,17 @@ class PrimalDual:
         """Guess the stiffness as force over reach. Keep the last weights if the last guess was similar."""
         duals, force, reach = self.duals, self._force_length(self.part.slope), 0.0
         for block, dual in zip(self.blocks, duals, strict=True):
-            root = dual.map.rows**0.5
-            force = max(force, dual.map.norm * length(block.slope(block.offset) / root))
-            reach = max(reach, length(block.offset * root) / dual.map.norm, self.far * block.is_set)
+            force = max(force, _dual_force(dual, block.slope(block.offset)))
+            reach = max(
+                reach, length(block.offset * dual.map.rows**0.5) / dual.map.norm, self.far * block.is_set
+            )
         guess = max(force / (reach or self.far or 1.0), self.floor)
         for dual in duals:
             if not guess / _MAX_SWING < dual.guess < guess * _MAX_SWING:
                 dual.weight, dual.guess = guess / dual.map.norm / len(duals), guess
-            if not force / 1e4 <= dual.force <= force * 1e4:
+            # A multiplier far larger than any force here would throw the first step far off.
+            if _dual_force(dual, dual.y) > 1e3 * max(force, self.floor * reach):
                 dual.y = np.zeros(len(dual.y))
-            dual.force = force
 
     def _set_steps(self) -> None:
         self.stiffness = sum(dual.weight * dual.map.norm for dual in self.duals)
@@ -137,11 +142,11 @@ class PrimalDual:
         return state
 
     def _step(self, state: Array, anchor: Array, new: Array) -> Array:
-        """Write the next point into `new`, and return the slope whose direct minimiser is its step."""
+        """Write the next point into `new`. Return the slope whose direct minimiser is its step."""
         n = self.n
         slope = self.part.slope + state[n : 2 * n] - self.inertia * state[:n]
         new[:n] = step = self.part.minimiser(slope, self.diagonal)
-        # Rounding in single precision would keep y astir, unless it shrinks with the distance from the anchor.
+        # Rounding in single precision would keep y astir if it did not shrink with the distance travelled.
         relative = any(self.single)
         force = new[n : 2 * n]
         force[:] = anchor[n : 2 * n] if relative else 0.0
@@ -219,9 +224,7 @@ class PrimalDual:
         ):
             fall, excess = block.assess(y, new[image])
             decrease, mismatch = decrease + fall, mismatch + excess
-            blur += (
-                dual.map.norm * math.sqrt(y @ (y / dual.map.rows)) * (_SINGLE_ERROR if single else 4 * EPS)
-            )
+            blur += _dual_force(dual, y) * (_SINGLE_ERROR if single else 4 * EPS)
             rounding += block.rounding(y)
         # What the direct prox balanced, with the new multipliers in place of the old, leaves this gradient.
         imbalance = change[n : 2 * n] - self.inertia * change[:n]
@@ -231,7 +234,7 @@ class PrimalDual:
             gap += blur * (reach + (error + blur) / self.floor)
         if not math.isfinite(decrease + mismatch + error):
             raise SubsolverError("The first-order method met a value that is not finite.")
-        self.ceiling = min(self.ceiling, decrease + gap)
+        self.ceiling = min(self.ceiling, decrease + gap + 1e-12 * abs(decrease) + rounding)
         if not self._holds([new[image] for _, image in self.slices]):
             return False, False
 
@@ -246,6 +249,7 @@ class PrimalDual:
 
         noise = blur + min(EPS * self.stiffness * (self.far + reach), 1e6 * blur)
         margin = max(mismatch / (rounding + blur * reach or _TINY), error / (noise or _TINY))
+        margin = min(margin, gap / (rounding or _TINY))
         if margin < self.closest[0] / 2:
             self.closest = margin, self.iterations
         idle = self.iterations - self.closest[1] > max(50, self.iterations / 2)
@@ -281,7 +285,7 @@ class PrimalDual:
     def _reweigh(self, travel: Array) -> None:
         moved = self._primal_length(travel[: self.n])
         for dual, (own, _) in zip(self.duals, self.slices, strict=True):
-            swung = math.sqrt(travel[own] @ (travel[own] / dual.map.rows))
+            swung = _dual_force(dual, travel[own]) / dual.map.norm
             ratio = swung / moved / dual.weight if moved else _MAX_SWING if swung else 1.0
             dual.weight *= min(max(ratio, 1 / _MAX_SWING), _MAX_SWING) ** 0.75
         # A block at rest keeps a small share, so that it can wake.

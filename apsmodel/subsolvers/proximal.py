@@ -7,6 +7,7 @@ of their sum is the chain of their proxes.
 
 from __future__ import annotations
 
+import weakref
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel import linear
-from apsmodel.atoms.base import Atom
+from apsmodel.atoms.base import Atom, Set
 from apsmodel.atoms.kernels import clip
 from apsmodel.atoms.polyhedra import Simplex
 from apsmodel.linear import Array, Selection
@@ -35,6 +36,17 @@ class Kind(IntEnum):
 
 def kind(atom: Atom, shape: tuple[int, ...]) -> Kind:
     """The kind of an atom whose argument has this shape."""
+    atom = atom.current()
+    if id(atom) not in _KINDS:
+        _KINDS[id(atom)] = _find_kind(atom, shape)
+        weakref.finalize(atom, _KINDS.pop, id(atom))
+    return _KINDS[id(atom)]
+
+
+_KINDS: dict[int, Kind] = {}  # by the identity of each living atom
+
+
+def _find_kind(atom: Atom, shape: tuple[int, ...]) -> Kind:
     if not atom.separable:
         return Kind.COUPLED
     if atom.is_set:
@@ -132,13 +144,14 @@ class Stage:
 
     def chains_with(self, later: Stage) -> bool:
         """Whether this prox followed by the later one is the prox of their sum."""
+        atom = self.term.atom
+        if later.kind is Kind.BOX and (not atom.weak_convexity or atom.monotonicity == "magnitude"):
+            return True
         rows = self.places[later.index]
         shared = rows >= 0
         if not shared.any():
             return True
-        if later.kind is Kind.BOX:
-            return not self.term.atom.weak_convexity or self.term.atom.monotonicity == "magnitude"
-        if later.term.atom.monotonicity != "magnitude":
+        if later.kind is Kind.BOX or later.term.atom.monotonicity != "magnitude":
             return False
         # An atom that grows with magnitudes keeps signs and zeros, and so keeps the subgradients
         # of an ℓ1 norm or a sign constraint about the same origin.
@@ -162,6 +175,7 @@ class DirectPart:
     """
 
     def __init__(self, subproblem: Subproblem) -> None:
+        self.center = subproblem.center
         self.terms = terms = subproblem.terms
         self.diagonal, self.slope = proximal_diagonal(subproblem), subproblem.gradient
         self.squares: list[int] = []
@@ -214,6 +228,8 @@ class DirectPart:
         boxes = [stage for stage in self.stages if stage.kind is Kind.BOX]
         if not boxes:
             return None
+        if len(boxes) == 1 and isinstance(boxes[0].index, slice):
+            return boxes[0].bounds
         lower, upper = np.full(len(self.slope), -np.inf), np.full(len(self.slope), np.inf)
         size = np.zeros(len(self.slope))
         for box in boxes:
@@ -226,8 +242,12 @@ class DirectPart:
 
     def holds_at_zero(self) -> bool:
         """Whether the zero step is in every set taken in."""
-        sets = (stage.term for stage in self.stages if stage.term.atom.is_set)
-        return not any(term.atom.value(term.offset.reshape(term.shape)) for term in sets)
+        for term in (stage.term for stage in self.stages):
+            if isinstance(term.atom, Set):
+                size = np.abs(term.offset).max() + np.abs(term.matrix @ self.center).max()
+                if term.atom.violation(term.offset.reshape(term.shape)) > 1e-9 * size:
+                    return False
+        return True
 
     def decrease(self, step: Array) -> float:
         """How far everything taken in falls along the step, the proximal term included."""
@@ -278,12 +298,12 @@ class DirectPart:
 
     def _multiplier(self, stage: Stage, v: Array, z: Array, lengths: Any, step: Array) -> Array:
         atom = stage.term.atom
-        slopes = stage.term.weight * (v - z) / lengths
+        slopes = (v - z) * (stage.term.weight / lengths)
         if atom.is_set or not atom.offers("subgradient"):
             return slopes
         # (v - z) / length is lost to rounding when the step is tiny, and is the slope at another point
         # when a box holds the entry. The atom's own subgradient then takes its place.
-        noise = 8 * EPS * stage.term.weight * np.abs(v) / lengths
+        noise = np.abs(v) * (8 * EPS * stage.term.weight / lengths)
         held: Any = False
         if self.bounds is not None and stage.kind is not Kind.COUPLED:
             here, lower, upper = step[stage.index], self.bounds[0][stage.index], self.bounds[1][stage.index]
@@ -294,7 +314,7 @@ class DirectPart:
             if atom.monotonicity == "magnitude":
                 held &= (here != stage.origin) | (clip(stage.entries(v), lower, upper) == here)
             z = np.where(held, stage.argument(step), z)
-        if not np.any(held) and noise.max() <= 1e-11 * np.abs(slopes).max():
+        if not np.count_nonzero(held) and noise.max() <= 1e-11 * np.abs(slopes).max():
             return slopes
         exact = stage.term.weight * np.ravel(atom.subgradient(z.reshape(stage.term.shape)))
         if atom.separable:
