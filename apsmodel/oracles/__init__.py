@@ -1,0 +1,1 @@
+"""Candidate and difference oracles: exact, accelerated and sampled."""

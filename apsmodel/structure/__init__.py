@@ -1,0 +1,1 @@
+"""The classification rules, the structure that they find, and its explanation."""

@@ -1,0 +1,1 @@
+"""From a subproblem to a step and its accuracy."""

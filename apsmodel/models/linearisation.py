@@ -1,0 +1,114 @@
+"""The models: which parts of the objective a subproblem keeps, and which it replaces by their slope."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from apsmodel import linear
+from apsmodel.atoms import LogSumExp, SumSquares
+from apsmodel.linear import Array
+from apsmodel.models.objective import Objective, Point
+from apsmodel.subsolvers.subproblem import Term
+
+_SQUARES = SumSquares()
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A model at a point: ``gradient @ s`` plus the terms. Term k stands for part ``parts[k]``.
+
+    `expanded` lists the terms that are a smooth atom's quadratic expansion, and `slope` is the gradient
+    without their share of it.
+    """
+
+    gradient: Array
+    terms: list[Term]
+    parts: tuple[int, ...]
+    slope: Array
+    expanded: frozenset[int] = field(default_factory=frozenset)
+
+
+class Model:
+    """Keeps the chosen parts' atoms over their linearised maps, and linearises everything else."""
+
+    def __init__(self, objective: Objective, kept: list[bool]) -> None:
+        self.objective = objective
+        live = [i for i in range(len(kept)) if objective.weights[i]]
+        self.kept = tuple(i for i in live if kept[i])
+        self.linearised = tuple(i for i in live if not kept[i])
+        self.curved = [k for k, i in enumerate(self.kept) if not objective.parts[i].affine]
+        self.has_slope = bool(self.linearised) or objective.structure.smooth.degree > 1
+
+    @property
+    def exact(self) -> bool:
+        """Whether the model is the objective itself."""
+        return not (self.curved or self.has_slope)
+
+    def at(self, point: Point) -> Linearisation:
+        """The model at the point, worked out once."""
+        objective, found = self.objective, point.cache.get(self)
+        if found is None:
+            objective.counts["derivatives"] += not self.exact
+            found = point.cache[self] = self._build(point)
+        for k, i in enumerate(self.kept) if objective.penalties else ():
+            if i in objective.penalties and found.terms[k].weight != objective.weights[i]:
+                terms = [
+                    replace(t, weight=objective.weights[i]) if j == k else t
+                    for j, t in enumerate(found.terms)
+                ]
+                found = point.cache[self] = replace(found, terms=terms)
+        return found
+
+    def _build(self, point: Point) -> Linearisation:
+        objective, terms = self.objective, []
+        for i, J in zip(self.kept, objective.jacobians(point, self.kept), strict=True):
+            z = objective.scaled(point, i)
+            J = linear.scale_rows(objective.scales[i], J) if i in objective.scales else J
+            terms.append(Term(objective.atoms[i], objective.weights[i], z.ravel(), J, z.shape))
+        gradient = objective.gradient(point, self.linearised)
+        return Linearisation(gradient, terms, self.kept, gradient)
+
+
+def prox_gradient(objective: Objective) -> Model:
+    """g(x) + ∇g(x)ᵀs + r(x + s), where g takes in every smooth atom that `Prox` does not hold."""
+    return Model(objective, [not part.differentiable for part in objective.parts])
+
+
+def prox_linear(objective: Objective) -> Model:
+    """g(x) + ∇g(x)ᵀs + Σ h(c(x) + J(x) s) + r(x + s)."""
+    return Model(objective, [part.role != "smooth" for part in objective.parts])
+
+
+class Newton(Model):
+    """The prox-linear model over every atom, with a smooth one that has no pieces expanded to second order."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective, [True] * len(objective.parts))
+        atoms = [objective.atoms[i] for i in self.kept]
+        self.expanded = frozenset(
+            k for k, atom in enumerate(atoms) if atom.offers("hessian_diagonal") and not atom.offers("pieces")
+        )
+
+    @property
+    def exact(self) -> bool:
+        return super().exact and not self.expanded
+
+    def _build(self, point: Point) -> Linearisation:
+        model = super()._build(point)
+        gradient, terms = model.gradient, list(model.terms)
+        for k in self.expanded:
+            term = terms[k]
+            z, J = term.offset.reshape(term.shape), term.matrix
+            slope = term.atom.subgradient(z).ravel()
+            # A floor under the curvature keeps slope / root finite where the atom is nearly linear.
+            root = np.sqrt(np.maximum(np.ravel(term.atom.hessian_diagonal(z)), 1e-4 * np.abs(slope)))
+            offset = np.divide(slope, root, out=np.zeros_like(slope), where=root > 0)
+            if isinstance(term.atom, LogSumExp) and (linear.is_dense(J) or linear.is_small(J)):
+                mean = linear.rmatvec(J, slope)  # its Hessian is diag(p) - ppᵀ: centre the rows
+                gradient, J, offset = gradient + term.weight * mean, linear.dense(J) - mean, 0 * offset
+            terms[k] = Term(_SQUARES, term.weight / 2, offset, linear.scale_rows(root, J), offset.shape)
+        return (
+            replace(model, gradient=gradient, terms=terms, expanded=self.expanded) if self.expanded else model
+        )

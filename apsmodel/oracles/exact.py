@@ -1,0 +1,303 @@
+"""The exact oracles of a run, and the judgement of when it has converged."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from apsmodel.linear import Array
+from apsmodel.models.objective import Objective, Point
+from apsmodel.oracles.penalty import Penalty
+from apsmodel.oracles.rounding import Rounding
+from apsmodel.oracles.stationarity import Finding, examine, safe_step
+from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, land, terms_of
+from apsmodel.scheme.loop import Proposal, Step
+from apsmodel.scheme.run import Ending
+from apsmodel.subsolvers.subproblem import Accuracy
+
+_PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
+
+CONVERGED = Ending("converged", "No step of any length lowers the objective beyond rounding.")
+UNBOUNDED = Ending(
+    "unbounded",
+    "The objective keeps falling as x grows without limit. Check the signs of its terms, or add a bound or a "
+    "regulariser.",
+)
+LOCALLY_INFEASIBLE = Ending(
+    "infeasible",
+    "No step from here lowers the violation of the constraints. Either they have no common point, or this is a "
+    "local minimum of the violation: check them, or try another start.",
+)
+STALLS = {
+    "rough": "The objective does not fall as its derivatives predict, however short the step. Check any jac or "
+    "grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), noise in "
+    "the function, or the edge of its domain (add a bound).",
+    "unsolved": "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try "
+    "another subsolver.",
+    "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit the "
+    "problem: try the default.",
+}
+
+
+class Improver(Stepper, Protocol):
+    """Proposes steps that are usually better than the model's own."""
+
+    def accepted(self, trial: Trial) -> None:
+        """Note that the scheme moved to the trial's point."""
+
+    def restart(self, gamma: float) -> None:
+        """Forget what has been learnt: the stationarity test found a step at this γ that was missed."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a run ended. `multipliers` maps a part to its multiplier and argument."""
+
+    x: Array
+    fun: float
+    stationarity: float
+    violation: float
+    subsolver: str
+    multipliers: dict[int, tuple[Array, Array]]
+
+
+class ExactOracle:
+    """Candidates from a stepper, an improver or both, and exact differences.
+
+    Parameters
+    ----------
+    plain : Stepper or None
+        Gives the step y and its d. None when the improver's own model does.
+    improver : Improver or None
+        Offers a point that is taken in place of y when it is lower.
+    prober : ModelStepper
+        The model of the stationarity test.
+    natural : float
+        The γ that suits the prober's scale.
+    tol : float or None
+        The paper's ε. None is the test that ignores units, and 0 is no test.
+    """
+
+    def __init__(
+        self,
+        start: Point,
+        plain: Stepper | None,
+        improver: Improver | None,
+        prober: ModelStepper,
+        rounding: Rounding,
+        natural: float,
+        tol: float | None,
+        demand: float,
+    ) -> None:
+        self.plain, self.improver, self.prober, self.rounding = plain, improver, prober, rounding
+        self.natural, self.tol, self.demand = natural, tol, demand
+        self.objective: Objective = prober.objective
+        self.penalty: Penalty | None = prober.penalty
+        self.counts = self.objective.counts
+        self.start = self.point = self.best = start
+        self.fun, self.stationarity = start.fun, math.inf
+        self.subsolver = ""
+        self._trials: list[Trial] = []  # this iteration's, the one proposed first
+        self._witness: Trial | None = None  # the latest trial of a model, for multipliers
+        self._missed: Trial | None = None  # a step that the stationarity test found from this point
+        self._idle = 0
+
+    def candidate(self, x: Array, gamma: float) -> Proposal:
+        """The step at γ, or a lower point that is tested against the same d."""
+        point, objective = self.point, self.objective
+        plain = None if self.plain is None else self._plain(gamma)
+        better = None if self.improver is None else attempt(self.improver, objective, point, gamma)
+        base = better if self.plain is None else plain
+        self._trials = [trial for trial in (better, plain) if trial is not None]
+        if base is None:
+            self.counts["failures"] += 1
+            return Proposal(x, math.nan)
+        d_norm = base.length / base.gamma
+        if self.improver is not None and self._missed is not None:
+            self._trials.append(self._missed)
+            self._missed = None
+        self._trials.sort(key=lambda trial: -trial.decrease if trial.decrease == trial.decrease else math.inf)
+        chosen = self._trials[0]
+        self.subsolver = base.subsolver or self.subsolver
+        self.counts["failures"] += math.isnan(chosen.decrease)
+        assert chosen.point is not None
+        return Proposal(chosen.point.x, d_norm)
+
+    def _plain(self, gamma: float) -> Trial | None:
+        assert self.plain is not None
+        trial = attempt(self.plain, self.objective, self.point, gamma)
+        if trial is not None and trial.decrease > 0 and self.penalty and self.penalty.strays(trial.point):
+            trial.decrease = math.nan
+        return trial
+
+    def difference(self, x: Array, y: Array) -> float:
+        """f(x) - f(y), term by term."""
+        trial, missed = self._trials[0], self._missed
+        if missed is not None and trial.gamma < missed.gamma and trial.model is not None:
+            # γ is known to be too small. Where rounding hides the decrease, the model's is the better estimate.
+            hidden = 10 * self.rounding.measure(trial)[1]
+            if abs(trial.decrease) <= hidden and trial.predicted <= hidden:
+                return max(trial.decrease, trial.length**2 / trial.gamma)
+        return trial.decrease
+
+    def observe(self, step: Step) -> Ending | None:
+        """Move if the candidate was accepted, and test for the end when little is left to gain."""
+        origin = self.point
+        if step.accepted:
+            self._move(self._trials[0])
+        if self.tol == 0:
+            return None
+        if step.accepted and self._diverges():
+            return UNBOUNDED
+        ending = self._meets_tolerance(origin, step) if self.tol and step.d_norm <= self.tol else None
+        if ending is None and self._is_quiet(origin, step):
+            ending = self._conclude(step.gamma)
+        if ending is None and self._idle >= _PATIENCE:
+            ending = Ending("stalled", STALLS["idle" if self._trials else "unsolved"])
+        return ending
+
+    def _move(self, trial: Trial) -> None:
+        assert trial.point is not None
+        monotone = self.best is self.point and trial.decrease >= 0
+        self.point, self.fun = trial.point, trial.point.fun
+        if monotone or self.objective.difference(self.best, self.point) >= 0:
+            self.best = self.point
+        self.rounding.follow(self.point)
+        if self.improver is not None:
+            self.improver.accepted(trial)
+
+    def _diverges(self) -> bool:
+        first = self.start
+        far = np.abs(self.point.x).max() > 1e20 * max(1.0, float(np.abs(first.x).max()))
+        deep = self.fun - self.objective.constant < -1e40 * max(1.0, first.size)
+        return bool(far or deep) and self.fun < first.fun
+
+    def _is_quiet(self, origin: Point, step: Step) -> bool:
+        """Whether the iteration's trials promise no more than rounding can hide."""
+        modelled = [trial for trial in self._trials if trial.model is not None and trial.origin is origin]
+        if not modelled and self._trials:  # a stepper with no model of its own
+            probe = attempt(self.prober, self.objective, origin, min(step.gamma, self.natural))
+            modelled = [probe] if probe else []
+        self._idle += 1
+        if not modelled:
+            return False
+        self._witness = witness = max(modelled, key=lambda trial: trial.gamma)
+        scale, floor = self.rounding.measure(witness)
+        self.prober.accuracy = Accuracy(self.prober.accuracy.relative, floor / 10)
+        gain = max(self._trials[0].predicted, self._trials[0].decrease if step.accepted else 0.0)
+        if not self.tol:
+            self.stationarity = max(gain, 0.0) / scale if scale else 0.0
+        if step.accepted and abs(step.decrease) > floor:
+            self._idle = 0
+        if self._missed is not None and self.improver is None:
+            if step.gamma < self._missed.gamma and gain <= 10 * floor:
+                return False
+            self._missed = None
+        return gain <= floor * (1 if step.accepted else 30) or (
+            self._idle > 0 and self._idle % 20 == 0 and gain < 1e-9 * scale
+        )
+
+    def _conclude(self, gamma: float) -> Ending | None:
+        assert self._witness is not None
+        own = self._witness.subproblem is not None and self._witness.subproblem.curvature is None
+        first = self._witness.gamma * 8 if own and self._witness.predicted > 0 else self._witness.gamma
+        finding = examine(self.prober, self.rounding, self.point, first, self.natural)
+        if finding.verdict == "stationary" and self.improver is not None and self.point.fun == self.start.fun:
+            finding = self._off_the_saddle(finding) or finding
+        if finding.verdict == "descent":
+            assert finding.trial is not None
+            self._missed = finding.trial
+            if self.improver is not None:
+                self.improver.restart(finding.trial.gamma)
+            return None
+        if self.penalty is not None and not self.penalty.feasible(self.point):
+            self._idle = 0
+            return None if self.penalty.tighten(100.0) else LOCALLY_INFEASIBLE
+        if not self.tol:
+            self.stationarity = finding.measure
+        if finding.verdict != "stationary":
+            return Ending("stalled", STALLS[finding.verdict])
+        self.best = self.point
+        if not self.tol:
+            self._polish(finding)
+            return CONVERGED
+        return self._meets_tolerance(self.point, None, gamma) or Ending(
+            "stalled",
+            f"Rounding allows no further decrease, and ‖d‖ = {self.stationarity:.1e} is still above "
+            f"tol = {self.tol:g}. The point is as good as floating point allows: raise tol, or leave it out.",
+        )
+
+    def _off_the_saddle(self, finding: Finding) -> Finding | None:
+        """A start such as zero is often stationary by symmetry. Look around before calling it the answer."""
+        trial, objective = finding.trial, self.objective
+        if trial is None or objective.structure.affine or trial.step.any():
+            return None
+        rng, floor = np.random.default_rng(0), self.rounding.measure(trial)[1]
+        size = float(np.abs(self.point.x).max()) or 1.0
+        for radius in (1e-1, 1e-3):
+            for direction in rng.standard_normal((6, objective.n)):
+                point, decrease = land(objective, self.point, radius * size * direction, terms_of(trial))
+                inside = all(
+                    violation == 0
+                    for i, violation in objective.violations(point).items()
+                    if i in objective.sets
+                )
+                if decrease > 1e3 * floor and inside:
+                    found = replace(
+                        trial,
+                        gamma=self.natural,
+                        model=None,
+                        predicted=decrease,
+                        point=point,
+                        decrease=decrease,
+                    )
+                    return Finding("descent", math.inf, found)
+        return None
+
+    def _polish(self, finding: Finding) -> None:
+        """Take the last steps, whose decrease is too small to see but which still add digits to x."""
+        trial = self._witness
+        assert trial is not None
+        if trial.subproblem is None or trial.subsolver in ("first-order", "cvxpy") or self.improver is None:
+            return
+        if (
+            trial.subproblem.curvature is None
+            and finding.trial is not None
+            and finding.trial.point is None
+            and not self.prober.model.has_slope
+        ):
+            trial = finding.trial if all(t.atom.smooth for t in terms_of(trial)) else trial
+        allowed = 4 * self.rounding.measure(trial)[1]
+        if trial.origin is self.point:
+            point, decrease = land(self.objective, self.point, trial.step, terms_of(trial))
+            if decrease >= -allowed:
+                self.best = point
+
+    def _meets_tolerance(self, origin: Point, step: Step | None, gamma: float = 0.0) -> Ending | None:
+        """Corollary 1: of the steps with ‖d‖ ≤ ε, return the one with the smallest γ, which looks safe."""
+        assert self.tol
+        stepper: Any = self.plain if isinstance(self.plain, ModelStepper) else self.prober
+        measure, trial = safe_step(stepper, self.rounding, origin, step.gamma if step else gamma)
+        self.stationarity = measure
+        if trial is None or trial.point is None or not measure <= self.tol:
+            return None
+        if self.penalty is not None and not self.penalty.feasible(trial.point):
+            return None
+        self.best, self._witness = trial.point, trial
+        return Ending(
+            "converged",
+            f"‖d‖ = {measure:.1e} is within tol, at γ = {trial.gamma:.3g}, where the model holds.",
+        )
+
+    def outcome(self) -> Outcome:
+        """The best point, and what is known there."""
+        objective, point, witness = self.objective, self.best, self._witness
+        multipliers = {}
+        if witness is not None and witness.model is not None:
+            for i, u in zip(witness.model.parts, witness.multipliers, strict=True):
+                multipliers[i] = u * objective.scales.get(i, 1.0), point.arguments[i]
+        violation = max(objective.violations(point).values(), default=0.0)
+        return Outcome(point.x, point.fun, self.stationarity, violation, self.subsolver, multipliers)

@@ -1,0 +1,58 @@
+"""Bring a start into the sets, and check that the objective is defined there."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from apsmodel.language.data import first_bad_entry
+from apsmodel.linear import Array
+from apsmodel.models.objective import Objective, Point
+from apsmodel.oracles.steps import land
+from apsmodel.subsolvers.route import Route
+from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Subproblem, SubsolverError, Term
+
+
+def first_point(objective: Objective, x: Array) -> Point:
+    """The nearest point to x in the sets. Raises `InfeasibleError` if there is none."""
+    point = objective.at(x)
+    if any(first_bad_entry(point.arguments[i]) for i in objective.sets):
+        raise objective.complaint(x)
+    if any(objective.atoms[i].is_empty() for i in objective.sets):  # type: ignore[attr-defined]
+        raise InfeasibleError
+    # The user's own prox may hide a set, which shows as a value of inf.
+    hidden = [
+        i
+        for i, part in enumerate(objective.parts)
+        if math.isnan(point.fun)
+        and objective.counted[i]
+        and part.affine
+        and part.atom.offers("prox")
+        and not first_bad_entry(point.arguments[i])
+        and objective.atoms[i].value(point.arguments[i]) == math.inf
+    ]
+    if hidden or any(objective.violations(point)[i] > 0 for i in objective.sets):
+        point = _projected(objective, point, (*objective.sets, *hidden))
+    if math.isnan(point.fun):
+        raise objective.complaint(point.x)
+    return point
+
+
+def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Point:
+    terms = [
+        Term(objective.atoms[i], 1.0, point.arguments[i].ravel(), J, point.arguments[i].shape)
+        for i, J in zip(which, objective.jacobians(point, which), strict=True)
+    ]
+    subproblem = Subproblem(
+        point.x, 1.0 if which == tuple(objective.sets) else 1e-12, np.zeros(objective.n), terms
+    )
+    try:
+        step = Route().solve(subproblem, Accuracy()).step
+    except SubsolverError as error:
+        raise InfeasibleError from error
+    moved = land(objective, point, step, terms)[0]
+    size = 1e-6 * max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
+    if any(objective.violations(moved)[i] > size for i in objective.sets):
+        raise InfeasibleError
+    return moved

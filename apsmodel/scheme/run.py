@@ -1,0 +1,152 @@
+"""Draw steps from the loop until a budget, the user or the oracle's own test ends the run."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from apsmodel.scheme.loop import Step, iterate
+from apsmodel.scheme.rules import Rule
+
+_COLUMNS = {"gamma": float, "accepted": bool, "decrease": float, "d_norm": float}
+_COLUMNS |= {"fun": float, "time": float, "samples": int}
+_QUIET = 3.0  # seconds before a run on a terminal shows its progress unasked
+
+
+class Ending(NamedTuple):
+    """Why a run ends."""
+
+    status: str
+    message: str
+
+
+class Oracle(Protocol):
+    """The scheme's two oracles, and the judgement of when they are done."""
+
+    fun: float  # the objective at the iterate, or an estimate of it
+    counts: dict[str, int]
+
+    def candidate(self, x: Any, gamma: float) -> Any:
+        """A trial point, or a `Proposal`."""
+
+    def difference(self, x: Any, y: Any) -> float:
+        """An estimate of f(x) - f(y)."""
+
+    def observe(self, step: Step) -> Ending | None:
+        """Learn the fate of the last candidate, and say whether that ends the run."""
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback sees after an iteration: the iterate `x`, the count `nit`, and its row of history."""
+
+    x: Any
+    nit: int
+    gamma: float
+    accepted: bool
+    decrease: float
+    d_norm: float
+    fun: float
+    time: float
+    samples: int
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The budgets and the observers of a run. `present` turns the flat iterate into the user's shape."""
+
+    max_iter: int
+    time_limit: float = math.inf
+    callback: Callable[[State], Any] | None = None
+    verbose: bool | None = False
+    present: Callable[[Any], Any] = np.copy
+
+
+def run(
+    oracle: Oracle, x0: Any, rule: Rule, watch: Watch, began: float | None = None
+) -> tuple[Ending, dict[str, np.ndarray]]:
+    """Run the scheme. Returns why it ended, and its history."""
+    began = time.perf_counter() if began is None else began
+    rows: list[tuple[Any, ...]] = []
+    display = _Display(watch.verbose)
+    steps = iterate(oracle.candidate, oracle.difference, x0, rule)
+    ending = None
+    try:
+        while ending is None and len(rows) < watch.max_iter:
+            step = next(steps)
+            ending = oracle.observe(step)
+            elapsed = time.perf_counter() - began
+            row = (
+                step.gamma,
+                step.accepted,
+                step.decrease,
+                step.d_norm,
+                oracle.fun,
+                elapsed,
+                oracle.counts["samples"],
+            )
+            rows.append(row)
+            display.show(step, oracle.fun, elapsed)
+            if watch.callback is not None:
+                answer = watch.callback(State(watch.present(step.x), len(rows), *row))
+                if isinstance(answer, bool | np.bool_) and answer:
+                    ending = ending or Ending("stopped", "The callback asked to stop.")
+            if ending is None and elapsed >= watch.time_limit:
+                ending = Ending(
+                    "time_limit",
+                    f"The time limit of {watch.time_limit:g} s came before a stationary point. Raise "
+                    "time_limit, or solve again from result.x.",
+                )
+    except KeyboardInterrupt:
+        ending = Ending("stopped", "Interrupted from the keyboard. Solve again from result.x to go on.")
+    ending = ending or Ending(
+        "max_iter",
+        f"The limit of {watch.max_iter} iterations came before a stationary point. Raise max_iter, or solve "
+        "again from result.x. If progress is slow, look for badly scaled or redundant unknowns.",
+    )
+    display.close(ending)
+    return ending, history_of(rows)
+
+
+def history_of(rows: list[tuple[Any, ...]]) -> dict[str, np.ndarray]:
+    """The rows, one an iteration, as columns."""
+    return {name: np.array([row[i] for row in rows], kind) for i, (name, kind) in enumerate(_COLUMNS.items())}
+
+
+class _Display:
+    """True prints a table. None keeps one line up to date on a terminal, once the run has grown long."""
+
+    def __init__(self, verbose: bool | None) -> None:
+        self.verbose, self.due, self.shown = verbose, _QUIET if verbose is None else 0.0, False
+        if verbose:
+            print(f"{'iteration':>9} {'objective':>17} {'gamma':>9} {'|d|':>9} {'step':>8} {'seconds':>8}")
+
+    def show(self, step: Step, fun: float, elapsed: float) -> None:
+        if self.verbose is False or (elapsed < self.due and not (self.verbose and step.k < 30)):
+            return
+        self.due = elapsed + 0.5
+        if self.verbose:
+            fate = "accepted" if step.accepted else "rejected"
+            print(
+                f"{step.k + 1:9d} {fun:17.10g} {step.gamma:9.2e} {step.d_norm:9.2e} {fate} {elapsed:8.2f}",
+                flush=True,
+            )
+        elif sys.stderr is not None and sys.stderr.isatty():
+            self.shown = True
+            print(
+                f"\riteration {step.k + 1}, objective {fun:.10g}, {elapsed:.0f} s\x1b[K",
+                end="",
+                file=sys.stderr,
+            )
+
+    def close(self, ending: Ending) -> None:
+        if self.verbose:
+            print(f"{ending.status}. {ending.message}")
+        elif self.shown:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

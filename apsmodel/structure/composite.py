@@ -1,0 +1,151 @@
+"""Atoms made from what the user wrote: a nest of convex functions, or their own function with its oracle."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from apsmodel.atoms import Atom, Set
+from apsmodel.errors import ModelError
+from apsmodel.language.data import as_array
+from apsmodel.language.expression import Expr, Variable, evaluate, substitute
+from apsmodel.language.nodes import Concat, Mark, joined
+from apsmodel.language.opaque import Declared, name_of
+from apsmodel.language.program import Layout, Program
+from apsmodel.linear import Array
+from apsmodel.structure.curvature import Rules, local_matrix
+from apsmodel.structure.parts import Assumptions
+
+
+class _Nest:
+    """A convex expression as a function of its leaves, which are laid end to end."""
+
+    def __init__(self, root: Expr, rules: Rules) -> None:
+        self.root, self.rules = root, rules
+        self.argument = joined(rules.leaves)
+        unknowns = [Variable(leaf.shape) for leaf in rules.leaves]
+        outer = substitute([root], dict(zip(map(id, rules.leaves), unknowns, strict=True)))
+        self.program = Program(outer, Layout(unknowns))
+
+    def value(self, z: Array) -> Any:
+        return self.program.run(z)[self.program.outputs[0]]
+
+    def cvxpy(self, z: Any) -> Any:
+        """The flat root, of the CVXPY vector z."""
+        import cvxpy as cp
+
+        ends = itertools.pairwise(np.cumsum([0] + [leaf.size for leaf in self.rules.leaves]))
+        flat = {id(leaf): z[start:stop] for leaf, (start, stop) in zip(self.rules.leaves, ends, strict=True)}
+
+        def of(arg: Expr) -> Any:
+            return flat[id(arg)] if arg.degree else cp.Constant(np.ravel(evaluate([arg], {})[0]))
+
+        for node in self.rules.inner:
+            if rule := self.rules.outers.get(id(node)):
+                result = rule.cvxpy(cp, *[of(arg).reshape(arg.shape, order="C") for arg in rule.operands])
+            elif isinstance(node, Concat | Mark):
+                result = cp.hstack([of(arg) for arg in node.args])
+            else:
+                zeros = {arg: np.zeros(arg.shape) for arg in node.args if arg.degree}
+                result = np.ravel(evaluate([node], zeros)[0]) + sum(
+                    cp.Constant(local_matrix(node, i, Assumptions())) @ of(arg)
+                    for i, arg in enumerate(node.args)
+                    if arg.degree
+                )
+            flat[id(node)] = result.reshape((node.size,), order="C")
+        return flat[id(self.root)]
+
+
+class _Nested(Atom):
+    def __init__(self, z: Any = None, *, nest: _Nest) -> None:
+        self.nest = nest
+        super().__init__(z)
+
+    @classmethod
+    def of(cls, root: Expr, rules: Rules) -> Self:
+        """The atom for an expression that the rules have shown convex."""
+        nest = _Nest(root, rules)
+        return cls(z=nest.argument, nest=nest)
+
+    def current(self) -> Self:
+        self.nest.program.refresh()
+        return self
+
+    def spell(self, args: Sequence[str], typeset: bool) -> str:
+        return repr(self.nest.root)
+
+
+class Composite(_Nested):
+    """A scalar that is convex in its largest smooth subexpressions, and is no single atom."""
+
+    def value(self, z: Array) -> float:
+        return float(self.nest.value(z))
+
+    def subgradient(self, z: Array) -> Array:
+        program = self.nest.program
+        return np.nan_to_num(program.gradient(program.run(z), {0: np.float64(1)}))
+
+    def cvxpy(self, z: Any) -> Any:
+        return self.nest.cvxpy(z).sum()
+
+
+class Sublevel(_Nested, Set):
+    """The set where a convex expression is at most zero."""
+
+    def violation(self, z: Array) -> float:
+        return max(float(np.max(self.nest.value(z))), 0.0)
+
+    def cvxpy(self, z: Any) -> Any:
+        return [self.nest.cvxpy(z) <= 0]
+
+
+class _Users(Atom):
+    def __init__(self, z: Any = None, *, holder: Sequence[Declared]) -> None:
+        self.declared = holder[0]
+        super().__init__(z)
+
+    @classmethod
+    def of(cls, node: Declared) -> Self:
+        """The atom for a user's block."""
+        return cls(z=node.args[0] if len(node.args) == 1 else joined(node.args), holder=[node])
+
+    def _inputs(self, z: Array) -> list[Array]:
+        args = self.declared.args
+        cuts = np.cumsum([arg.size for arg in args])[:-1]
+        return [
+            part.reshape(arg.shape)[()] for part, arg in zip(np.split(z.ravel(), cuts), args, strict=True)
+        ]
+
+    def value(self, z: Array) -> float:
+        return float(self.declared.evaluate(*self._inputs(z)))
+
+    def spell(self, args: Sequence[str], typeset: bool) -> str:
+        return repr(self.declared)
+
+
+class UserProx(_Users):
+    """A function with the user's own proximal map."""
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        assert self.declared.proximal_map is not None
+        name = name_of(self.declared.function)
+        result = as_array(
+            self.declared.proximal_map(v.copy()[()], gamma), f"The result of the prox of {name}"
+        )
+        if result.size != v.size:
+            raise ModelError(
+                f"The prox of {name} returned shape {result.shape} for a point of shape {v.shape}."
+            )
+        return result.reshape(v.shape).copy()
+
+
+class BlackBox(_Users):
+    """A function known by its values and subgradients."""
+
+    def subgradient(self, z: Array) -> Array:
+        inputs = self._inputs(z)
+        slopes = [self.declared.pull(inputs, None, np.float64(1), i) for i in range(len(inputs))]
+        return np.concatenate(slopes, axis=None).reshape(z.shape)

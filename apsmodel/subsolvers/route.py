@@ -1,0 +1,132 @@
+"""Choose a subsolver for a run's subproblems, and change to the next when one falls short."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from apsmodel import linear
+from apsmodel.errors import ModelError
+from apsmodel.subsolvers.active_set import ActiveSet
+from apsmodel.subsolvers.closed_form import ClosedForm
+from apsmodel.subsolvers.conic import Cvxpy
+from apsmodel.subsolvers.first_order import FirstOrder
+from apsmodel.subsolvers.interior_point import InteriorPoint
+from apsmodel.subsolvers.subproblem import (
+    Accuracy,
+    InfeasibleError,
+    Solution,
+    Subproblem,
+    Subsolver,
+    SubsolverError,
+)
+from apsmodel.subsolvers.working_set import WorkingSet
+
+SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
+    kind.name: kind for kind in (ClosedForm, InteriorPoint, ActiveSet, WorkingSet, FirstOrder, Cvxpy)
+}
+
+
+class Route:
+    """The subsolvers that serve one model in one run: the one asked for, or for "auto" the best in order."""
+
+    def __init__(self, choice: str = "auto") -> None:
+        self.choice = choice
+        self._solvers: dict[str, Subsolver] = {}
+        self._plans: dict[bool, list[tuple[Subsolver, bool]]] = {}
+
+    def first(self, subproblem: Subproblem) -> str:
+        """The name of the subsolver that is tried first."""
+        return self._plan(subproblem)[0][0].name
+
+    def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+        """Solve with the first subsolver that succeeds, or raise `SubsolverError`."""
+        plan = self._plan(subproblem)
+        for solver, convexify in plan:
+            try:
+                return (_solve_majorised if convexify else _solve)(solver, subproblem, accuracy)
+            except SubsolverError as error:
+                if isinstance(error, InfeasibleError) or solver is plan[-1][0]:
+                    raise
+        raise AssertionError("A plan is never empty.")
+
+    def _plan(self, subproblem: Subproblem) -> list[tuple[Subsolver, bool]]:
+        key = subproblem.curvature is None
+        if key not in self._plans:
+            self._plans[key] = self._choose(subproblem)
+        return self._plans[key]
+
+    def _choose(self, subproblem: Subproblem) -> list[tuple[Subsolver, bool]]:
+        convex = _majorised(subproblem)[0]
+        plan: list[tuple[Subsolver, bool]] = []
+        reasons = {}
+        for name in _preferences(convex) if self.choice == "auto" else [self.choice]:
+            solver = self._solvers[name] = self._solvers.get(name) or SUBSOLVERS[name]()
+            reason = solver.refusal(subproblem)
+            convexify = reason is not None and convex is not subproblem
+            reasons[name] = solver.refusal(convex) if convexify else reason
+            if reasons[name] is None:
+                plan.append((solver, convexify))
+                if name == ClosedForm.name or len(plan) == 3:
+                    break
+        if plan:
+            return plan
+        if self.choice == "auto":
+            raise ModelError(
+                f"No subsolver takes these terms together: {reasons[FirstOrder.name]}, and {reasons[Cvxpy.name]}. "
+                "Give each such atom its own variable or entries, or define the missing method on it."
+            )
+        able = " or ".join(f'"{solver.name}"' for solver, _ in Route()._plan(subproblem))
+        raise ModelError(
+            f'subsolver="{self.choice}" does not apply: {reasons[self.choice]}. Use "auto", or {able}.'
+        )
+
+
+def _preferences(subproblem: Subproblem) -> list[str]:
+    """The subsolvers in the order of their expected speed."""
+    n, terms = len(subproblem.center), subproblem.terms
+    mixing = [term.matrix for term in terms if not isinstance(term.matrix, linear.Selection)]
+    rows = sum(term.offset.size for term in terms)
+    kinks = sum(
+        term.offset.size
+        for term in terms
+        for piece in (term.atom.pieces(term.shape) or () if n <= 50 else ())
+        if np.isfinite(piece.upper - piece.lower).any()
+    )
+    small = (n <= 30 or (n <= 50 and rows <= 100)) and kinks <= 30 and rows <= 1000
+    operator = any(isinstance(J, linear.Operator) for J in mixing) and n > 200
+    heavy = any(not sp.issparse(J) and J.shape[0] * J.shape[1] * min(J.shape) > 2e9 for J in mixing)
+    piecewise = [ActiveSet.name] * small + [InteriorPoint.name]
+    if operator:
+        return [ClosedForm.name, FirstOrder.name, Cvxpy.name]
+    if heavy:
+        return [ClosedForm.name, WorkingSet.name, FirstOrder.name, *piecewise, Cvxpy.name]
+    general = [Cvxpy.name, FirstOrder.name] if n <= 300 else [FirstOrder.name, Cvxpy.name]
+    return [ClosedForm.name, WorkingSet.name, *piecewise, *general]
+
+
+def _solve(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+    return solver.solve(subproblem, accuracy)
+
+
+def _majorised(subproblem: Subproblem) -> tuple[Subproblem, dict[int, linear.Array]]:
+    """Each weakly convex penalty as its convex part, with the smooth concave rest linearised.
+
+    That lies above the penalty and touches it at the centre, so it is still a two-sided model.
+    """
+    gradient, terms, slopes = subproblem.gradient, list(subproblem.terms), {}
+    for k, term in enumerate(terms):
+        if term.atom.weak_convexity and (convex := term.atom.convex_part()) is not None:
+            slopes[k] = term.weight * term.atom.concave_gradient(term.offset.reshape(term.shape)).ravel()
+            gradient = gradient + linear.rmatvec(term.matrix, slopes[k])
+            terms[k] = replace(term, atom=convex[1], weight=term.weight * convex[0])
+    return (replace(subproblem, gradient=gradient, terms=terms) if slopes else subproblem), slopes
+
+
+def _solve_majorised(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+    convex, slopes = _majorised(subproblem)
+    solution = solver.solve(convex, accuracy)
+    return replace(solution, multipliers=[u + slopes.get(k, 0.0) for k, u in enumerate(solution.multipliers)])
