@@ -20,6 +20,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 MAX_ENTRIES = 100_000_000  # the most numbers that one derived matrix may hold: 800 MB
+_SWOLLEN = 20_000_000  # a product this large, and far larger than its factors, is left as an operator
 _SMALL = 10_000
 _COPY_BELOW = 50_000  # under this many entries, scaling a copy is cheaper than carrying the scale
 
@@ -62,12 +63,17 @@ class RowScaled:
 
 
 class Operator:
-    """A matrix known only by its products with vectors."""
+    """A matrix known only by its products with vectors. `cost` counts the operators that one product runs."""
 
     def __init__(
-        self, shape: tuple[int, int], matvec: Callable[[Array], Array], rmatvec: Callable[[Array], Array]
+        self,
+        shape: tuple[int, int],
+        matvec: Callable[[Array], Array],
+        rmatvec: Callable[[Array], Array],
+        parts: Sequence[Matrix] = (),
     ) -> None:
         self.shape, self.matvec, self.rmatvec = shape, matvec, rmatvec
+        self.cost: int = 1 + sum(part.cost for part in parts if isinstance(part, Operator))
 
     @property
     def T(self) -> Operator:
@@ -153,7 +159,7 @@ def scale_rows(scale: Any, J: Matrix) -> Matrix:
     if isinstance(J, Selection):
         return Selection(J.index, J.shape[1], scale if J.scale is None else scale * J.scale)
     if isinstance(J, Operator):
-        return Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u))
+        return Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
     return sp.csr_array((J.data * np.repeat(scale, np.diff(J.indptr)), J.indices, J.indptr), shape=J.shape)
 
 
@@ -161,7 +167,7 @@ def take_rows(index: Array, J: Matrix) -> Matrix:
     """J[index]."""
     if isinstance(J, Selection):
         return Selection(J.index[index], J.shape[1], None if J.scale is None else J.scale[index])
-    if isinstance(J, Operator) or len(index) * entries(J) > MAX_ENTRIES * J.shape[0]:
+    if isinstance(J, Operator) or _too_large(len(index) * entries(J) // J.shape[0], entries(J)):
         return _chain(Selection(index, J.shape[0]), J)
     return RowScaled(J.scale[index], J.base[index]) if isinstance(J, RowScaled) else J[index]
 
@@ -180,12 +186,20 @@ def product(M: Matrix, J: Matrix) -> Matrix:
         return rmatvec(J, dense(M)[0])[None, :]
     if isinstance(M, Operator) or isinstance(J, Operator):
         return _chain(M, J)
+    factors = entries(M) + entries(J)
+    if is_dense(M) and 8 * entries(J) < J.shape[1]:  # J reads few of the unknowns
+        M = sparse(M)
     if is_dense(M) or is_dense(J):
-        if M.shape[0] * J.shape[1] > MAX_ENTRIES:
+        if _too_large(M.shape[0] * J.shape[1], factors):
             return _chain(M, J)
         return (dense(M) if is_dense(M) else M) @ (dense(J) if is_dense(J) else sparse(J))
-    J = sparse(J)
-    return _chain(M, J) if np.diff(J.indptr)[M.indices].sum() > MAX_ENTRIES else sparse(M @ J)
+    M, J = sparse(M), sparse(J)
+    return _chain(M, J) if _too_large(np.diff(J.indptr)[M.indices].sum(), factors) else sparse(M @ J)
+
+
+def _too_large(result: int, factors: int) -> bool:
+    """Whether a product with this many entries is better not formed from factors with that many."""
+    return bool(result > MAX_ENTRIES or result > max(_SWOLLEN, 20 * factors))
 
 
 def add(parts: Sequence[Matrix]) -> Matrix:
@@ -198,6 +212,7 @@ def add(parts: Sequence[Matrix]) -> Matrix:
             first.shape,
             lambda v: np.sum([J @ v for J in parts], axis=0),
             lambda u: np.sum([rmatvec(J, u) for J in parts], axis=0),
+            parts,
         )
     if all(isinstance(J, Selection) and np.array_equal(J.index, first.index) for J in parts):
         return Selection(first.index, first.shape[1], sum(J.factors for J in parts))
@@ -225,6 +240,7 @@ def vstack(parts: Sequence[Matrix]) -> Matrix:
             lambda u: np.sum(
                 [rmatvec(J, w) for J, w in zip(parts, np.split(u, ends[:-1]), strict=True)], axis=0
             ),
+            parts,
         )
     if ends[-1] * n <= max(_SMALL, 4 * sum(entries(J) for J in parts)):
         return np.concatenate([dense(J) for J in parts])
@@ -255,4 +271,6 @@ def is_finite(J: Matrix) -> bool:
 
 
 def _chain(M: Matrix, J: Matrix) -> Operator:
-    return Operator((M.shape[0], J.shape[1]), lambda v: M @ (J @ v), lambda u: rmatvec(J, rmatvec(M, u)))
+    return Operator(
+        (M.shape[0], J.shape[1]), lambda v: M @ (J @ v), lambda u: rmatvec(J, rmatvec(M, u)), [M, J]
+    )

@@ -1,3 +1,3 @@
 """Expressions, blocks, tracing and derivatives."""
 
-from apsmodel.language import numpy_api, printing  # noqa: F401  (they register the builders)
+from apsmodel.language import numpy_api, printing, products  # noqa: F401  (they register the builders)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
-from apsmodel.language.expression import NONSMOOTH, Expr, OnlyVariable
+from apsmodel.language.checks import check_derivative
+from apsmodel.language.expression import NONSMOOTH, Expr, OnlyVariable, substitute, walk
 from apsmodel.language.nodes import Mark, as_expr, holds_expressions, reshaped
-from apsmodel.language.opaque import Declared, Opaque, call, check_derivative, name_of
-from apsmodel.language.symbolic import from_sympy, is_sympy
+from apsmodel.language.opaque import Declared, Opaque, name_of
+from apsmodel.language.symbolic import Formula, from_sympy, is_sympy, shared_symbols
 from apsmodel.language.tracing import Tracer
 from apsmodel.language.vectorise import vectorise
 
@@ -44,7 +45,7 @@ class Block(Expr):
                 f"{block} takes a function, an expression or a SymPy expression, and got a value of type "
                 f"{type(source).__name__}. Pass the function itself: {block}(f), not {block}(f(x0))."
             )
-        self.args = (OnlyVariable() if self.function else _gathered(source),)
+        self.args = (OnlyVariable() if self.function is not None else as_expr(source),)
         for name, companion in companions.items():
             if companion is not None and not callable(companion):
                 raise ModelError(f"{block}'s {name} must be a function, and got {type(companion).__name__}.")
@@ -59,7 +60,7 @@ class Block(Expr):
             )
         if not holds_expressions(inputs):
             return self.function(*inputs)
-        return self.rebuilt([_gathered(item) for item in inputs])
+        return self.rebuilt([as_expr(item) for item in inputs])
 
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
         """The block as a node of the graph, now that its arguments have shapes and values."""
@@ -73,17 +74,34 @@ class Block(Expr):
                 tracer.apply(self.function, args, lambda e: vectorise([e])[0]), role, self.function, args
             )
         start = tracer.values(args)
-        shape = call(self.function, start).shape
-        node = Opaque(
-            self.function, args, start, () if role == "smooth" and shape == (1,) else shape, derivative
-        )
+        result = tracer.first_call(self.function, start)
+        shape = () if role == "smooth" and result.size == 1 else result.shape
+        node = Opaque(self.function, args, start, shape, derivative)
+        if role == "smooth":
+            _scalar(node, "Smooth")
         check_derivative(node, start)
         return Mark(node, role, self.function, args)
 
 
-def _gathered(item: Any) -> Expr:
-    waiting = isinstance(item, list | tuple) and any(isinstance(e, Expr) and e.pending for e in item)
-    return np.stack(item) if waiting else as_expr(item)  # type: ignore[return-value]
+def align_symbols(roots: Sequence[Expr]) -> list[Expr]:
+    """The roots, with every SymPy block over the problem's only variable reading it in one order.
+
+    That is the order of a block's `symbols`, or else the natural order of all the blocks' symbols.
+    """
+    blocks: list[Any] = [
+        node
+        for node in walk([root for root in roots if root.pending])
+        if isinstance(node, Block)
+        and isinstance(node.function, Formula)
+        and type(node.args[0]) is OnlyVariable
+    ]
+    if len(blocks) < 2:
+        return list(roots)
+    symbols = shared_symbols([block.function for block in blocks])
+    twins: dict[int, Any] = {id(block): block.rebuilt(block.args) for block in blocks}
+    for twin in twins.values():
+        twin.function, twin.unknowns = twin.function.over(symbols), len(symbols)
+    return substitute(roots, twins)
 
 
 def _scalar(node: Expr, block: str) -> Expr:
@@ -222,12 +240,16 @@ class WeaklyConvex(Block):
 
 def _declared(block: Block, args: Sequence[Expr], tracer: Tracer, **companion: Any) -> Expr:
     start = tracer.values(args)
-    result = call(block.function, start)
+    result = tracer.first_call(block.function, start)
     if result.size != 1:
         raise ModelError(
-            f"{type(block).__name__} needs a scalar, and {name_of(block.function)} returns shape {result.shape}."
+            f"{type(block).__name__} needs a scalar, and {name_of(block.function)} returns shape "
+            f"{result.shape}."
         )
-    return Declared(block.function, args, start, **companion)
+    node = Declared(block.function, args, start, **companion)
+    if node.derivative is not None:
+        check_derivative(node, start)
+    return node
 
 
 class Plain(Block):

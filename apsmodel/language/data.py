@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
-from apsmodel.linear import Array, Matrix, Operator
+from apsmodel.linear import MAX_ENTRIES, Array, Matrix, Operator
 
 _COMPLEX = (
     "{what} is complex, and only real problems are solved. Write the real and imaginary parts as separate "
@@ -18,15 +19,21 @@ _COMPLEX = (
 )
 
 
+class ComplexError(ModelError):
+    """Complex numbers, where only real ones can be used."""
+
+
 def as_array(value: Any, what: str = "The data") -> Array:
     """Return `value` as a float64 array, with no copy when it is one already. NaN and inf pass."""
     if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
         return value
+    if type(value) in (float, np.float64):
+        return np.array(value)
     if value is None:
         raise ModelError(f"{what} is None, where numbers are needed.")
-    if np.ma.is_masked(value):
-        count = np.ma.count_masked(value)
-        raise ModelError(f"{what} has {count} masked entries. Drop those rows, or fill them with .filled().")
+    check_unmasked(value, what)
+    if sp.issparse(value) and math.prod(value.shape) > MAX_ENTRIES:
+        raise ModelError(f"{what} is a sparse matrix of shape {value.shape}, too large to use except with @.")
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
     except ValueError as error:
@@ -34,10 +41,17 @@ def as_array(value: Any, what: str = "The data") -> Array:
     if array.size == 0:
         raise ModelError(f"{what} is empty: its shape is {array.shape}.")
     if array.dtype.kind == "c":
-        raise ModelError(_COMPLEX.format(what=what))
+        raise ComplexError(_COMPLEX.format(what=what))
     if array.dtype.kind not in "biuf" or _has_pandas_na(value):
         _check_cells(np.asarray(value, dtype=object), what)
     return array.astype(np.float64, copy=False)
+
+
+def check_unmasked(value: Any, what: str) -> None:
+    """Refuse a masked array with masked entries, since converting it would use the numbers under the mask."""
+    if isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value):
+        count = np.ma.count_masked(value)
+        raise ModelError(f"{what} has {count} masked entries. Drop those rows, or fill them with .filled().")
 
 
 def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
@@ -47,7 +61,7 @@ def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
     if not (sp.issparse(value) or is_operator(value)):
         return as_array(value, what)
     if np.dtype(getattr(value, "dtype", None)).kind == "c":
-        raise ModelError(_COMPLEX.format(what=what))
+        raise ComplexError(_COMPLEX.format(what=what))
     if 0 in value.shape:
         raise ModelError(f"{what} is empty: its shape is {value.shape}.")
     if sp.issparse(value):
@@ -99,7 +113,7 @@ def _check_cells(cells: Array, what: str) -> None:
         if isinstance(cell, numbers.Real | np.bool_):
             continue
         if isinstance(cell, numbers.Complex):
-            raise ModelError(_COMPLEX.format(what=what))
+            raise ComplexError(_COMPLEX.format(what=what))
         if isinstance(cell, numbers.Number):
             continue
         where = f" at entry {list(index)}" if index else ""

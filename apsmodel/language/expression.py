@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -18,30 +20,84 @@ from apsmodel.linear import Array, Matrix
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
 CONSTANT, AFFINE, SMOOTH, NONSMOOTH = range(4)
 
-# NumPy function or Python operator -> the builder of its node. `numpy_api` and `printing` fill it.
+# NumPy function or Python operator -> the builder of its node. `builds` fills it.
 BUILDERS: dict[Any, Callable[..., Any]] = {}
 
 Shape = tuple[int, ...]
 _serial = itertools.count()
+MAX_SIZE = 200_000_000  # the most entries in a variable, or in a result larger than its operands
 
 
 class UntraceableError(ModelError, TypeError):
     """Something was asked of an expression that only a number can answer."""
 
 
+class _Tracing(threading.local):
+    """What this thread's current trace has met."""
+
+    active = False
+    refusal: str | None = None  # kept here too, because the user's function may catch the error
+    additions = math.inf  # how many more it may make
+
+
+TRACING = _Tracing()
+
+
+def refuse(message: str) -> NoReturn:
+    """Raise `UntraceableError`, and spoil the current trace even if the error is caught."""
+    TRACING.refusal = message
+    raise UntraceableError(message)
+
+
+def builds(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Register the decorated function as the builder of these NumPy functions."""
+
+    def register(builder: Callable[..., Any]) -> Callable[..., Any]:
+        BUILDERS.update(dict.fromkeys(functions, builder))
+        return builder
+
+    return register
+
+
 def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     """Apply a NumPy function to expressions, or put that off while the variable is not yet known."""
     builder = BUILDERS.get(function)
     if builder is None:
-        name = getattr(function, "__name__", function)
-        raise UntraceableError(
-            f"{name} cannot be applied to an expression. Use it inside a function given to Residual or "
-            "Smooth, which is then differentiated by finite differences."
-        )
+        refuse(f"{operation_name(function)} cannot be applied to an expression. {DIFFERENCE_IT}")
     for arg in args:
         if arg.pending if isinstance(arg, Expr) else type(arg) in (list, tuple) and _any_pending(arg):
             return Deferred(function, args, kwargs)
-    return builder(*args, **kwargs)
+    if kwargs:
+        kwargs = _without_defaults(kwargs)
+    try:
+        return builder(*args, **kwargs)
+    except UntraceableError as error:
+        TRACING.refusal = str(error)
+        raise
+    except TypeError:
+        try:
+            inspect.signature(builder).bind(*args, **kwargs)
+        except TypeError:
+            given = ", ".join(f"{key}=" for key in kwargs) or "these arguments"
+            refuse(f"{operation_name(function)} of an expression does not take {given}. {DIFFERENCE_IT}")
+        raise
+
+
+DIFFERENCE_IT = "Use it inside a function given to Residual or Smooth, which then gets finite differences."
+
+
+def operation_name(function: Any) -> str:
+    """The name of a NumPy function, or of a ufunc's method given as (ufunc, method)."""
+    return f"{function[0].__name__}.{function[1]}" if isinstance(function, tuple) else function.__name__
+
+
+def _without_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """NumPy's options, less those that ask for what every expression gives anyway."""
+    return {
+        key: value
+        for key, value in options.items()
+        if not ((key == "out" and value is None) or (key == "dtype" and np.dtype(value) == np.float64))
+    }
 
 
 def _any_pending(items: Iterable[Any]) -> bool:
@@ -58,7 +114,10 @@ def _forward(function: Any) -> Callable[..., Any]:
 def _operator(function: Any, reflected: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: Expr, other: Any) -> Any:
         # Long formulas spend their tracing time here, so the usual case skips `build`.
-        if self.pending or type(other) in (list, tuple) or (isinstance(other, Expr) and other.pending):
+        kind = type(other)
+        if self.pending or not (
+            kind is float or kind is int or (isinstance(other, Expr) and not other.pending)
+        ):
             return build(function, other, self) if reflected else build(function, self, other)
         return BUILDERS[function](other, self) if reflected else BUILDERS[function](self, other)
 
@@ -109,12 +168,33 @@ class Expr:
     @property
     def ndim(self) -> int:
         """The number of axes."""
+        adopt_libraries()  # PyLops asks this first, and may have been imported after the variable was made
         return len(self.shape)
 
     @property
     def T(self) -> Expr:
         """The transpose."""
         return build(np.transpose, self)
+
+    @property
+    def real(self) -> Expr:
+        """Expressions are real, so this is the expression itself."""
+        return self
+
+    @property
+    def flat(self) -> Expr:
+        """The entries as a vector."""
+        return build(np.ravel, self)
+
+    def astype(self, dtype: Any, copy: bool = True) -> Expr:
+        """The expression itself, for float64."""
+        if np.dtype(dtype) != np.float64:
+            refuse(f"An expression is float64, and cannot be converted to {np.dtype(dtype)}.")
+        return self
+
+    def tolist(self) -> Any:
+        """The entries as nested lists of scalar expressions."""
+        return [row.tolist() for row in self] if self.shape or self.pending else self
 
     def reshape(self, *shape: Any, order: str = "C") -> Expr:
         """The same entries in another shape."""
@@ -132,6 +212,8 @@ class Expr:
     max, min, clip, dot = map(_forward, (np.max, np.min, np.clip, np.dot))
     var, std, trace, diagonal = map(_forward, (np.var, np.std, np.trace, np.diagonal))
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
+    take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))
+    conj = conjugate = copy
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
@@ -143,6 +225,7 @@ class Expr:
     __le__, __lt__ = _forward(np.less_equal), _forward(np.less)
     __ge__, __gt__ = _forward(np.greater_equal), _forward(np.greater)
     __eq__, __ne__ = _forward(np.equal), _forward(np.not_equal)
+    __floordiv__, __mod__, __round__ = _forward(np.floor_divide), _forward(np.mod), _forward(np.round)
     __getitem__ = _forward(operator.getitem)
     __hash__ = object.__hash__
 
@@ -155,16 +238,27 @@ class Expr:
         return (self[i] for i in range(len(self)))
 
     def _needs_number(self, *_: Any) -> NoReturn:
-        raise UntraceableError(
-            "An expression has no value until the problem is solved, so it cannot be tested, assigned to or "
-            "turned into a number. Use NumPy's functions (np.exp, np.maximum) in place of math's and if."
+        refuse(
+            "An expression cannot be turned into a number or tested. It has no value until the problem is "
+            "solved: use NumPy's functions (np.exp, np.maximum) in place of math's, float and if."
         )
 
-    __bool__ = __float__ = __int__ = __setitem__ = _needs_number
+    __bool__ = __float__ = __int__ = _needs_number
+
+    def __setitem__(self, key: Any, value: Any) -> NoReturn:
+        refuse("An expression cannot be changed in place. Build a new one with np.concatenate or np.where.")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        adopt_libraries()
+        if dtype is not None and np.dtype(dtype) != object:
+            self._needs_number()
+        cells = np.empty(self.size, object)
+        cells[:] = np.fromiter(self.ravel() if self.shape else [self], object)
+        return cells.reshape(self.shape)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if "out" in kwargs:
-            raise UntraceableError("An array cannot be filled in place with an expression: write a = a + b.")
+            refuse("An array cannot be filled in place with an expression: write a = a + b.")
         return build(ufunc if method == "__call__" else (ufunc, method), *inputs, **kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -200,6 +294,8 @@ class Variable(Expr):
         if not all(isinstance(k, int | np.integer) and k > 0 for k in sizes):
             raise ModelError(f"A Variable's shape is a positive integer or a tuple of them, not {shape!r}.")
         self.shape = tuple(int(k) for k in sizes)
+        if self.size > MAX_SIZE:
+            raise ModelError(f"A Variable has at most {MAX_SIZE:,} entries, and shape {self.shape} has more.")
         self.name = name
         self.serial = next(_serial)
         adopt_libraries()
@@ -244,7 +340,8 @@ class Parameter(Expr):
     @property  # type: ignore[override]
     def value(self) -> Any:
         """The current value."""
-        return self._value[()]
+        # A traced function that reads the value must follow later changes too.
+        return self if TRACING.active else self._value[()]
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -256,7 +353,7 @@ class Parameter(Expr):
         self._value: Array = array.copy()
 
     def evaluate(self, *values: Any) -> Any:
-        return self.value
+        return self._value[()]
 
 
 class Deferred(Expr):
@@ -294,8 +391,8 @@ class Comparison(Expr):
         self.args, self.relation, self.shape = (left, right), relation, shape
 
     def __bool__(self) -> NoReturn:
-        raise UntraceableError(
-            "A comparison of expressions is a constraint, and is neither true nor false. Write a <= x <= b "
+        refuse(
+            "A comparison of expressions is neither true nor false. It is a constraint: write a <= x <= b "
             "as two constraints, and use np.maximum or np.minimum in place of if, max and min."
         )
 
@@ -304,25 +401,25 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
     """Every node under the roots, once, arguments first. It does not recurse, so depth is no limit."""
     order: list[Expr] = []
     seen: set[int] = set()
-    stack: list[tuple[Any, Iterator[Expr]]] = [(None, iter(roots))]
+    stack: list[Any] = list(roots)[::-1]
     while stack:
-        node, remaining = stack[-1]
-        for arg in remaining:
-            if id(arg) not in seen:
-                seen.add(id(arg))
-                stack.append((arg, iter(arg.args)))
-                break
-        else:
-            order.append(node)
-            stack.pop()
-    return order[:-1]
+        node = stack.pop()
+        if node is None:  # it lies above a node whose arguments are now all done
+            order.append(stack.pop())
+        elif id(node) not in seen:
+            seen.add(id(node))
+            if node.args:
+                stack += (node, None, *node.args[::-1])
+            else:
+                order.append(node)
+    return order
 
 
-def evaluate(roots: Sequence[Expr], values: Mapping[Any, Any]) -> list[Any]:
-    """The roots' values, given the variables'. For repeated use, compile a `Program`."""
+def evaluate(roots: Sequence[Expr], values: Mapping[Any, Any], order: Sequence[Expr] = ()) -> list[Any]:
+    """The roots' values, given the variables', and their `walk` if it is known. See also `Program`."""
     known = {id(leaf): value for leaf, value in values.items()}
     with np.errstate(all="ignore"):
-        for node in walk(roots):
+        for node in order or walk(roots):
             if id(node) not in known:
                 known[id(node)] = node.evaluate(*[known[id(arg)] for arg in node.args])
     return [known[id(root)] for root in roots]

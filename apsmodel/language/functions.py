@@ -97,5 +97,13 @@ _define(special.entr, lambda a, f: -1 - np.log(a))
 _define(special.xlogy, lambda a, b, f: np.log(b), lambda a, b, f: np.where(a == 0, 0.0, a / b))
 _define(special.rel_entr, lambda a, b, f: 1 + np.log(a / b), lambda a, b, f: -a / b)
 _define(special.kl_div, lambda a, b, f: np.log(a / b), lambda a, b, f: 1 - a / b)
+_define(special.huber, lambda d, r, f: np.maximum(np.abs(r) - d, 0.0), lambda d, r, f: np.clip(r, -d, d))
+_define(
+    special.pseudo_huber,
+    lambda d, r, f: 2 * f / d - r * r / np.hypot(d, r),
+    lambda d, r, f: d * r / np.hypot(d, r),
+)
+_define(special.ndtri, lambda a, f: np.exp(f * f / 2) * np.sqrt(2 * np.pi))
+_define(special.j1, lambda a, f: special.jvp(1, a))
 _define(special.j0, lambda a, f: -special.j1(a))
 _define(special.i0, lambda a, f: special.i1(a))

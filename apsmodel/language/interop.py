@@ -11,31 +11,41 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import scipy.sparse.linalg  # noqa: F401  (so that it is adopted whenever the user imports it)
+
+# A library's method, and the expression's method that answers for it.
+_ENTRYWISE = {f"__{name}__": f"__r{name}__" for name in ("add", "sub", "mul", "truediv")}
+_SPARSE = _ENTRYWISE | {"__matmul__": "__rmatmul__"}
+_FRAME = dict.fromkeys(("__matmul__", "dot"), "__rmatmul__")
+_OPERATOR = dict.fromkeys(("__matmul__", "__mul__", "dot", "matvec", "matmat", "rmatvec"), "__rmatmul__")
 _FORMATS = ("csr", "csc", "coo", "bsr", "dia", "dok", "lil")
-_OPERATOR = ("__matmul__", "__mul__", "dot", "matvec")
-_PRODUCTS = {
-    "scipy.sparse": {f"{name}_array": ("__matmul__",) for name in _FORMATS}
-    | {f"{name}_matrix": ("__matmul__", "__mul__") for name in _FORMATS},
+_WAITING = {
+    "scipy.sparse": {f"{name}_array": _SPARSE for name in _FORMATS}
+    | {f"{name}_matrix": _SPARSE | {"__mul__": "__rmatmul__"} for name in _FORMATS},
     "scipy.sparse.linalg": {"LinearOperator": _OPERATOR},
     "pylops": {"LinearOperator": _OPERATOR},
-    "pandas": {"DataFrame": ("__matmul__", "dot"), "Series": ("__matmul__", "dot")},
+    "pandas": {"DataFrame": _FRAME, "Series": _FRAME},
 }
 
 
 def adopt_libraries() -> None:
     """Wrap the products of each library that has been imported, once."""
-    for library in [name for name in _PRODUCTS if name in sys.modules]:
-        for name, methods in _PRODUCTS.pop(library, {}).items():
+    for library in _WAITING.keys() & sys.modules.keys():
+        for name, methods in _WAITING.pop(library, {}).items():
             owner = getattr(sys.modules[library], name, None)
-            for method in methods if owner else ():
-                setattr(owner, method, _asking_first(getattr(owner, method)))
+            for method, answer in methods.items() if owner else ():
+                setattr(owner, method, _asking_first(getattr(owner, method), method, answer))
 
 
-def _asking_first(method: Callable[..., Any]) -> Callable[..., Any]:
+def _asking_first(method: Callable[..., Any], name: str, answer: str) -> Callable[..., Any]:
     @functools.wraps(method)
     def product(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if args and hasattr(type(args[0]), "rebuilt"):
-            return args[0].__rmatmul__(self)
-        return method(self, *args, **kwargs)
+        if not (args and hasattr(args[0], "rebuilt")):
+            return method(self, *args, **kwargs)
+        x = args[0]
+        if name == "__mul__" and not (x.shape or x.pending):
+            return x.__rmul__(self)
+        result = getattr(x, answer)(self.T if name == "rmatvec" else self)
+        return result.ravel() if name.endswith("matvec") and len(x.shape) == 1 else result
 
     return product

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel.language.expression import Constant, Expr, Parameter, Variable
+from apsmodel.language.expression import Constant, Expr, Parameter, Variable, walk
 from apsmodel.language.nodes import Elementwise
 
 _PACKAGE = __name__.partition(".")[0]
@@ -80,6 +80,10 @@ def label(nodes: Iterable[Expr], scope: Mapping[str, Any], invent: bool = True) 
             leaves.append(node)
         elif type(node) is not Elementwise and getattr(node, "function", None) is not None:
             holders.append(node)
+        elif hasattr(node, "settings"):
+            leaves += [
+                n for n in walk(v for v in node.settings().values() if isinstance(v, Expr)) if not n.args
+            ]
     known = {id(value): name for name, value in scope.items() if isinstance(name, str) and name[:1] != "_"}
     taken = {getattr(node, "name", None) for node in leaves + holders}
     for node in leaves:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from apsmodel import linear
 from apsmodel.errors import ModelError
-from apsmodel.language.data import as_array
+from apsmodel.language.data import as_array, check_unmasked
 from apsmodel.language.expression import (
     AFFINE,
     NONSMOOTH,
@@ -20,12 +21,14 @@ from apsmodel.language.expression import (
     Constant,
     Expr,
     Shape,
-    UntraceableError,
+    build,
+    refuse,
 )
 from apsmodel.language.functions import DIVIDE, MULTIPLY, Function
 from apsmodel.linear import Array, Matrix
 
 Jacobians = Sequence[Matrix | None]
+_OBJECT = np.dtype(object)
 _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills in a loop is safe
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
 
@@ -34,22 +37,25 @@ def as_expr(value: Any) -> Expr:
     """An expression from an expression, data, or a list or object array that holds expressions."""
     if isinstance(value, Expr):
         if type(value) is Comparison:
-            raise UntraceableError("A comparison is a constraint, and cannot be used as a number.")
+            refuse("A comparison cannot be used as a number. It is a constraint: use np.maximum or np.abs.")
         return value
-    if type(value) is float:
+    if type(value) in (float, int, np.float64):
         return Constant(np.float64(value))
     if not holds_expressions(value):
         array = as_array(value)
-        return Constant(array.copy()[()] if array.size <= _SNAPSHOT else array, value)
+        return Constant(array.copy()[()] if array.size <= _SNAPSHOT else array, value if array.ndim else None)
     if isinstance(value, list | tuple):
         items = [as_expr(item) for item in value]
+        if any(item.pending for item in items):
+            return build(np.stack, items)
         if any(item.shape != items[0].shape for item in items):
             shapes = " and ".join(map(str, dict.fromkeys(item.shape for item in items)))
             raise ModelError(f"A list holds expressions of shapes {shapes}. Join them with np.concatenate.")
         return reshaped(joined(items), (len(items), *items[0].shape))
+    check_unmasked(value, "The data")
     cells = np.asarray(value)
     flat = as_expr(cells.ravel().tolist())
-    return reshaped(flat, cells.shape + flat.shape[1:])
+    return flat.reshape(cells.shape) if flat.pending else reshaped(flat, cells.shape + flat.shape[1:])
 
 
 def holds_expressions(value: Any) -> bool:
@@ -58,7 +64,8 @@ def holds_expressions(value: Any) -> bool:
         return any(holds_expressions(item) for item in value)
     if isinstance(value, Expr):
         return True
-    boxed = getattr(value, "dtype", None) == np.dtype(object)
+    dtype = getattr(value, "dtype", None)
+    boxed = dtype is _OBJECT or (dtype is None and any(d is _OBJECT for d in getattr(value, "dtypes", ())))
     return boxed and any(isinstance(cell, Expr) for cell in np.asarray(value).flat)
 
 
@@ -74,8 +81,9 @@ def joined(args: Sequence[Expr]) -> Expr:
     first = args[0]
     if len(args) == 1:
         return reshaped(first, (first.size,))
-    if all(isinstance(arg, Take) and arg.args[0] is first.args[0] for arg in args):
-        return Take(first.args[0], np.hstack([np.ravel(arg.index) for arg in args]))  # type: ignore[attr-defined]
+    if all(type(arg) is Take and arg.args[0] is first.args[0] for arg in args):
+        indices = [arg.index for arg in args]  # type: ignore[attr-defined]
+        return Take(first.args[0], np.concatenate(indices, axis=None))
     return Concat(args)
 
 
@@ -214,11 +222,12 @@ class Concat(Expr):
 
     def __init__(self, args: Sequence[Expr]) -> None:
         self.args, self.degree = tuple(args), max(arg.degree for arg in args)
-        self.starts = np.cumsum([0] + [arg.size for arg in args]).tolist()
+        self.starts = list(itertools.accumulate([arg.size for arg in args], initial=0))
         self.shape = (self.starts[-1],)
+        self._of_scalars = not any(arg.shape for arg in args)
 
     def evaluate(self, *values: Any) -> Any:
-        return np.concatenate(values, axis=None)
+        return np.array(values) if self._of_scalars else np.concatenate(values, axis=None)
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
         n = next(J.shape[1] for J in jacobians if J is not None)
@@ -297,6 +306,18 @@ class Length(Reduction):
 
     def slopes(self, value: Array, out: Any) -> Array:
         return value / out.reshape(self.kept)
+
+
+class SoftMaximum(Reduction):
+    """log(sum(exp(·))) along axes, with no overflow."""
+
+    least_degree = SMOOTH
+
+    def evaluate(self, *values: Any) -> Any:
+        return np.logaddexp.reduce(values[0].ravel()[self.lines], axis=1).reshape(self.shape)[()]
+
+    def slopes(self, value: Array, out: Any) -> Array:
+        return np.exp(value - out.reshape(self.kept))
 
 
 class SingularValues(Expr):

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
+from scipy import special
 
-from apsmodel.errors import ModelError
 from apsmodel.language import arithmetic
-from apsmodel.language.arithmetic import scaled
-from apsmodel.language.expression import BUILDERS, Expr, UntraceableError, build
+from apsmodel.language.arithmetic import ShapeError, scaled
+from apsmodel.language.expression import BUILDERS, Expr, UntraceableError, build, builds
 from apsmodel.language.functions import UFUNCS
 from apsmodel.language.nodes import (
     Largest,
     Length,
     Reduction,
     SingularValues,
+    SoftMaximum,
     Sum,
     Take,
     as_expr,
@@ -28,16 +29,7 @@ from apsmodel.language.nodes import (
     joined,
     reshaped,
 )
-from apsmodel.linear import Array, Operator
-
-
-def _builds(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(builder: Callable[..., Any]) -> Callable[..., Any]:
-        BUILDERS.update(dict.fromkeys(functions, builder))
-        return builder
-
-    return register
-
+from apsmodel.linear import Array
 
 # Rearranging: NumPy does to an array of positions what the user asked of the expression.
 
@@ -55,7 +47,7 @@ def _taken(a: Expr, index: Any, spelling: Any) -> Expr:
     return Take(a, index, spelling)
 
 
-@_builds(operator.getitem)
+@builds(operator.getitem)
 def _getitem(a: Expr, key: Any) -> Expr:
     if type(key) is not int and holds_expressions(key):
         raise UntraceableError("An index cannot depend on the variables.")
@@ -64,23 +56,31 @@ def _getitem(a: Expr, key: Any) -> Expr:
 
 def _rearranged(function: Any, a: Any, *args: Any, **kwargs: Any) -> Expr:
     a = as_expr(a)
-    index = function(_positions(a), *args, **kwargs)
+    if holds_expressions(args):
+        raise UntraceableError(f"np.{function.__name__} takes one expression, as its first argument.")
+    try:
+        return _placed(a, function(_positions(a), *args, **kwargs), function)
+    except UntraceableError:
+        raise
+    except ValueError as error:
+        raise ShapeError(f"np.{function.__name__} of an expression of shape {a.shape}: {error}.") from None
+
+
+def _placed(a: Expr, index: Array, spelling: Any) -> Expr:
     if index.size == a.size and (index.ravel() == np.arange(a.size)).all():
         return reshaped(a, index.shape)
-    return _taken(a, index, function)
+    return _taken(a, index, spelling)
 
 
 def _assembled(function: Any, items: Sequence[Any], *args: Any, **kwargs: Any) -> Expr:
-    parts = [as_expr(item) for item in items if isinstance(item, Expr) or np.size(item)]
+    parts = [as_expr(item) for item in items if holds_expressions(item) or np.size(item)]
     starts = np.cumsum([0] + [part.size for part in parts])
     try:
-        index = function(
-            [_positions(p) + start for p, start in zip(parts, starts, strict=False)], *args, **kwargs
-        )
+        index = function([_positions(p) + k for p, k in zip(parts, starts, strict=False)], *args, **kwargs)
     except ValueError:
         shapes = ", ".join(str(part.shape) for part in parts[:8])
-        raise ModelError(f"np.{function.__name__} cannot join expressions of shapes {shapes}.") from None
-    return _rearranged(lambda _: index, joined(parts))
+        raise ShapeError(f"np.{function.__name__} cannot join expressions of shapes {shapes}.") from None
+    return _placed(joined(parts), index, function)
 
 
 def _masked(function: Any, a: Any, *args: Any, **kwargs: Any) -> Expr:
@@ -90,18 +90,43 @@ def _masked(function: Any, a: Any, *args: Any, **kwargs: Any) -> Expr:
     return _taken(a, index - 1, function) if index.all() else Take(joined([as_expr(0.0), a]), index)
 
 
-@_builds(np.append)
+@builds(np.append)
 def _append(a: Any, values: Any, axis: int | None = None) -> Expr:
     return _assembled(np.concatenate, [a, values], axis=axis)
 
 
-@_builds(np.where)
+@builds(np.where)
 def _where(condition: Any, a: Any, b: Any) -> Expr:
     if holds_expressions(condition):
         raise UntraceableError(
             "np.where cannot branch on the variables. Use np.maximum, np.minimum or np.abs."
         )
-    return _assembled(lambda parts: np.where(condition, *parts), [a, b])
+
+    def where(parts: Sequence[Array]) -> Array:
+        return np.where(condition, *parts)
+
+    return _assembled(where, [a, b])
+
+
+@builds(np.insert)
+def _insert(a: Any, where: Any, values: Any, axis: int | None = None) -> Expr:
+    def insert(parts: Sequence[Array]) -> Array:
+        return np.insert(parts[0], where, parts[1], axis)
+
+    return _assembled(insert, [a, values])
+
+
+@builds(np.pad)
+def _pad(a: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0.0) -> Expr:
+    if mode in ("edge", "wrap", "reflect", "symmetric"):
+        return _rearranged(np.pad, a, pad_width, mode)
+    if mode != "constant" or np.ndim(constant_values):
+        raise UntraceableError("np.pad of an expression repeats its entries, or pads with one number.")
+
+    def pad(parts: Sequence[Array]) -> Array:
+        return np.pad(parts[0], pad_width, constant_values=parts[1])
+
+    return _assembled(pad, [a, constant_values])
 
 
 def _split(function: Any, a: Expr, *args: Any, **kwargs: Any) -> list[Expr]:
@@ -119,42 +144,63 @@ def _reduced(kind: type[Reduction], a: Any, axis: Any = None, *, keepdims: bool 
     return reshaped(node, node.kept) if keepdims else node
 
 
-_sum = _builds(np.sum)(functools.partial(_reduced, Sum))
-_max = _builds(np.max, np.amax)(functools.partial(_reduced, Largest))
+_sum = builds(np.sum)(functools.partial(_reduced, Sum))
+_max = builds(np.max, np.amax)(functools.partial(_reduced, Largest))
 
 
-@_builds(np.min, np.amin)
+@builds(np.min, np.amin)
 def _min(a: Any, axis: Any = None, *, keepdims: bool = False) -> Expr:
     return -_max(-a, axis, keepdims=keepdims)
 
 
-@_builds(np.mean)
+@builds(np.ptp)
+def _ptp(a: Any, axis: Any = None, *, keepdims: bool = False) -> Expr:
+    return _max(a, axis, keepdims=keepdims) - _min(a, axis, keepdims=keepdims)
+
+
+_logsumexp = builds(special.logsumexp)(functools.partial(_reduced, SoftMaximum))
+
+
+@builds(special.log_softmax)
+def _log_softmax(x: Any, axis: Any = None) -> Expr:
+    return x - _logsumexp(x, axis, keepdims=True)
+
+
+@builds(special.softmax)
+def _softmax(x: Any, axis: Any = None) -> Expr:
+    return build(np.exp, _log_softmax(x, axis))
+
+
+@builds(np.mean)
 def _mean(a: Expr, axis: Any = None, *, keepdims: bool = False) -> Expr:
     total = _sum(a, axis, keepdims=keepdims)
     return scaled(total, total.size / a.size)
 
 
-@_builds(np.average)
-def _average(a: Expr, axis: Any = None, weights: Any = None) -> Expr:
+@builds(np.average)
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Expr:
     if weights is None:
         return _mean(a, axis)
-    if np.shape(weights) != a.shape:
-        raise UntraceableError(f"np.average needs weights of the expression's shape, {a.shape}.")
-    return _sum(a * weights, axis) / np.sum(weights, axis)
+    a, weights = as_expr(a), as_expr(weights)
+    if weights.shape != a.shape and isinstance(axis, int) and weights.shape == (a.shape[axis],):
+        return build(np.moveaxis, a, axis, -1) @ weights / _sum(weights)
+    if weights.shape != a.shape:
+        raise ShapeError(f"np.average has weights of shape {weights.shape} for values of shape {a.shape}.")
+    return _sum(a * weights, axis) / _sum(weights, axis)
 
 
-@_builds(np.var)
+@builds(np.var)
 def _var(a: Expr, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Expr:
     total = _sum((a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
     return total / (a.size // total.size - ddof)
 
 
-@_builds(np.std)
+@builds(np.std)
 def _std(a: Expr, axis: Any = None, **options: Any) -> Expr:
     return _var(a, axis, **options) ** 0.5
 
 
-@_builds(np.prod)
+@builds(np.prod)
 def _prod(a: Expr, axis: int | None = None) -> Expr:
     rows: Any = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)  # type: ignore[call-overload]
     while len(rows) > 1:
@@ -164,39 +210,44 @@ def _prod(a: Expr, axis: int | None = None) -> Expr:
     return rows[0]
 
 
-def _running_total(v: Array) -> Array:
-    return np.cumsum(v)
-
-
-def _running_total_backwards(u: Array) -> Array:
-    return np.cumsum(u[::-1])[::-1]
-
-
-@_builds(np.cumsum)
-def _cumsum(a: Any, axis: int | None = None) -> Expr:
-    a = np.ravel(a) if axis is None else a
-    along = (axis or 0) % a.ndim
-    n = a.shape[along]
-    lower = np.tri(n) if n <= 2000 else Operator((n, n), _running_total, _running_total_backwards)
-    return arithmetic.matmul(a, lower.T) if along else arithmetic.matmul(lower, a)
-
-
-@_builds(np.diff)
-def _diff(a: Any, n: int = 1, axis: int = -1) -> Expr:
+@builds(np.diff)
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expr:
     before = (slice(None),) * (axis % a.ndim)
+    if prepend is not None or append is not None:
+        edge = a[(*before, slice(1))].shape
+        parts = [p if np.ndim(p) else np.broadcast_to(p, edge) for p in (prepend, a, append) if p is not None]
+        a = _assembled(np.concatenate, parts, axis)
     for _ in range(n):
         a = a[(*before, slice(1, None))] - a[(*before, slice(None, -1))]
     return a
 
 
-@_builds(np.trace)
+@builds(np.gradient)
+def _gradient(f: Any, spacing: Any = 1.0, *, axis: int | None = None) -> Any:
+    if np.ndim(spacing):
+        raise UntraceableError("np.gradient of an expression takes one number as its spacing.")
+    if axis is None:
+        return (
+            _gradient(f, spacing, axis=0)
+            if f.ndim == 1
+            else [_gradient(f, spacing, axis=k) for k in range(f.ndim)]
+        )
+    lines = build(np.moveaxis, f, axis, -1)
+    n = lines.shape[-1]
+    ahead, behind = np.minimum(np.arange(n) + 1, n - 1), np.maximum(np.arange(n) - 1, 0)
+    return build(
+        np.moveaxis, (lines[..., ahead] - lines[..., behind]) / (spacing * (ahead - behind)), -1, axis
+    )
+
+
+@builds(np.trace)
 def _trace(a: Any, offset: int = 0) -> Expr:
     return _sum(np.diagonal(a, offset), -1)
 
 
-@_builds(np.linalg.norm)
+@builds(np.linalg.norm)
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Expr:
-    of_matrix = x.ndim == 2 and (axis is None or np.size(axis) == 2)
+    of_matrix = x.ndim == 2 if axis is None else np.size(axis) == 2
     if ord in (None, "fro") or (ord == 2 and not of_matrix):
         return _reduced(Length, x, axis, keepdims=keepdims)
     if of_matrix and axis is None and not keepdims and ord in ("nuc", 2, 1, np.inf):
@@ -210,39 +261,38 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return _sum(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
 
 
-# Products and entrywise functions.
+@builds(np.linalg.vector_norm)
+def _vector_norm(x: Any, *, axis: int | None = None, ord: Any = 2) -> Expr:
+    return _norm(x.ravel() if axis is None else x, ord, axis)
 
 
-@_builds(np.dot)
-def _dot(a: Any, b: Any) -> Expr:
-    return arithmetic.matmul(a, b) if _ndim(a) and _ndim(b) else arithmetic.multiply(a, b)
+@builds(np.linalg.matrix_norm)
+def _matrix_norm(x: Any, *, ord: Any = "fro") -> Expr:
+    return _norm(_matrix(x), ord)
 
 
-def _ndim(a: Any) -> int:
-    return len(a.shape) if hasattr(a, "shape") else as_expr(a).ndim
+@builds(np.linalg.svdvals)
+def _svdvals(x: Any) -> Expr:
+    return SingularValues(_matrix(x))
 
 
-@_builds(np.inner)
-def _inner(a: Any, b: Any) -> Expr:
-    return _dot(a, as_expr(b).T)
+@builds(np.linalg.svd)
+def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Expr:
+    if compute_uv:
+        raise UntraceableError("np.linalg.svd of an expression gives only values. Pass compute_uv=False.")
+    return _svdvals(a)
 
 
-@_builds(np.vdot)
-def _vdot(a: Any, b: Any) -> Expr:
-    return _sum(arithmetic.multiply(a, a)) if a is b else as_expr(a).ravel() @ as_expr(b).ravel()
+def _matrix(x: Expr) -> Expr:
+    if x.ndim != 2:
+        raise ShapeError(f"A matrix is needed, and the expression has shape {x.shape}.")
+    return x
 
 
-@_builds(np.outer)
-def _outer(a: Any, b: Any) -> Expr:
-    return as_expr(a).reshape(-1, 1) * as_expr(b).reshape(1, -1)
+# Entrywise functions.
 
 
-@_builds(np.polyval)
-def _polyval(p: Any, x: Any) -> Expr:
-    return functools.reduce(lambda total, coefficient: total * x + coefficient, p, 0.0 * as_expr(x))
-
-
-@_builds(np.clip)
+@builds(np.clip)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expr:
     for bound, alias, function in ((a_min, min, np.maximum), (a_max, max, np.minimum)):
         bound = alias if bound is None else bound
@@ -279,8 +329,8 @@ for _ufunc, _function in UFUNCS.items():
 
 _FAMILIES: dict[Callable[..., Any], str] = {
     _rearranged: "reshape ravel transpose swapaxes moveaxis squeeze expand_dims atleast_1d atleast_2d flip "
-    "fliplr flipud roll tile repeat take delete diagonal broadcast_to",
-    _assembled: "concatenate stack hstack vstack column_stack",
+    "fliplr flipud rot90 roll tile repeat take take_along_axis delete diagonal broadcast_to matrix_transpose",
+    _assembled: "concatenate stack hstack vstack dstack column_stack",
     _masked: "diag tril triu",
     _split: "split array_split hsplit vsplit",
     _filled: "zeros_like ones_like empty_like full_like shape ndim size",
@@ -296,10 +346,12 @@ BUILDERS.update(
         np.subtract: arithmetic.subtract,
         np.multiply: arithmetic.multiply,
         np.divide: arithmetic.divide,
+        np.square: arithmetic.square,
         np.power: arithmetic.power,
         np.float_power: arithmetic.power,
         np.matmul: arithmetic.matmul,
-        np.negative: functools.partial(scaled, factor=-1.0),
+        np.linalg.matmul: arithmetic.matmul,
+        np.negative: lambda a: scaled(a, -1.0),
         np.deg2rad: functools.partial(scaled, factor=np.pi / 180),
         np.radians: functools.partial(scaled, factor=np.pi / 180),
         np.rad2deg: functools.partial(scaled, factor=180 / np.pi),
@@ -314,8 +366,10 @@ BUILDERS.update(
         np.equal: functools.partial(arithmetic.compare, "=="),
         np.not_equal: _not_a_constraint,
         (np.add, "reduce"): functools.partial(_along_first_axis, _sum),
+        (np.multiply, "reduce"): functools.partial(_along_first_axis, _prod),
         (np.maximum, "reduce"): functools.partial(_along_first_axis, _max),
-        (np.multiply, "outer"): _outer,
+        (np.minimum, "reduce"): functools.partial(_along_first_axis, _min),
+        (np.logaddexp, "reduce"): functools.partial(_along_first_axis, _logsumexp),
     }
 )
 BUILDERS.update(dict.fromkeys((np.positive, np.conjugate, np.real, np.copy), _itself))

@@ -10,23 +10,31 @@ import scipy.sparse as sp
 
 from apsmodel import linear
 from apsmodel.errors import ModelError
-from apsmodel.language.data import as_array, as_matrix
+from apsmodel.language.data import ComplexError, as_array, as_matrix
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, Shape, evaluate
 from apsmodel.language.nodes import Jacobians, as_expr, holds_expressions
 from apsmodel.linear import Array, Matrix
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's truncation and rounding
+MAX_DIFFERENCED = 20_000  # the most unknowns for finite differences, which call the function twice for each
 
 
 def name_of(function: Any) -> str:
     """What to call the user's function in a message."""
+    function = getattr(function, "func", function)
     name = getattr(function, "__name__", type(function).__name__)
-    return "the lambda" if name == "<lambda>" else name
+    return {"<lambda>": "the lambda", "Formula": "the SymPy expression"}.get(name, name)
 
 
 def call(function: Callable[..., Any], values: Sequence[Any]) -> Array:
     """The function at copies of the values, so that it cannot change them, as a fresh float64 array."""
     result = function(*[value.copy() for value in values])
+    if type(result) in (float, np.float64) or (
+        type(result) is np.ndarray and result.dtype == float and result.size
+    ):
+        return np.array(result)
+    if result is None:
+        raise ModelError(f"{name_of(function)} returned None, where numbers are needed. Is a return missing?")
     if holds_expressions(result):  # it used an atom or a Parameter
         result = as_expr(result)
         if result.degree:
@@ -36,6 +44,19 @@ def call(function: Callable[..., Any], values: Sequence[Any]) -> Array:
             )
         result = evaluate([result], {})[0]
     return np.array(as_array(result, f"The result of {name_of(function)}"))
+
+
+def _outside_domain(error: Exception) -> bool:
+    """Whether this is how Python's own arithmetic, or a factorisation, says what NumPy says with NaN."""
+    silent = ArithmeticError | ComplexError | np.linalg.LinAlgError
+    return isinstance(error, silent) or str(error).startswith(("math domain error", "expected a "))
+
+
+def nearby(value: Any, distance: float) -> Any:
+    """A point with no special pattern: each entry moves by about this share of its size, or of 1 if 0."""
+    value = np.asarray(value)
+    pattern = 1.5 + np.sin(np.arange(1.0, value.size + 1) ** 2).reshape(value.shape)
+    return (value + distance * pattern * (value + (value == 0)))[()]
 
 
 class Opaque(Expr):
@@ -64,16 +85,14 @@ class Opaque(Expr):
     def evaluate(self, *values: Any) -> Any:
         try:
             result = call(self.function, values)
-        except (OverflowError, ZeroDivisionError, FloatingPointError):
-            return np.full(self.shape, np.nan)[()]  # math's way to say what NumPy says with NaN
-        except ValueError as error:
-            if "math domain error" not in str(error) and "expected a " not in str(error)[:11]:
+        except (ArithmeticError, ValueError) as error:
+            if not _outside_domain(error):
                 raise
             return np.full(self.shape, np.nan)[()]
         if result.shape != self.shape and not (result.size == 1 == self.size):
             raise ModelError(
-                f"{name_of(self.function)} returned shape {self.shape} at the start and {result.shape} later. "
-                "It must return the same shape at every point."
+                f"{name_of(self.function)} returned shape {self.shape} at the start and {result.shape} "
+                "later. It must return the same shape at every point."
             )
         return result.reshape(self.shape)[()]
 
@@ -120,27 +139,47 @@ class Opaque(Expr):
         there = values[i] + change.reshape(self.args[i].shape)
         return np.ravel(self.evaluate(*values[:i], there, *values[i + 1 :]))
 
-    def _differences(self, values: Sequence[Any], out: Any, i: int) -> Array:
+    def _differences(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
         m, n = self.size, self.args[i].size
-        if m * n > linear.MAX_ENTRIES:
+        if m * n > linear.MAX_ENTRIES or n > MAX_DIFFERENCED:
+            cost = f"a dense {m:,} × {n:,} Jacobian, which takes {8e-9 * m * n:,.1f} GB"
+            cost = (
+                cost
+                if m * n > linear.MAX_ENTRIES
+                else f"{2 * n:,} calls for each derivative, in {n:,} unknowns"
+            )
+            remedy = (
+                "jac= as a sparse matrix or LinearOperator"
+                if self.shape
+                else "its gradient as Smooth(g, grad=...)"
+            )
             raise ModelError(
-                f"Finite differences of {name_of(self.function)} need a dense {m:,} × {n:,} Jacobian, which takes "
-                f"{8e-9 * m * n:,.1f} GB. Give jac= as a sparse matrix or LinearOperator, or write the function "
-                f"so that it can be traced ({self.reason})."
+                f"Finite differences of {name_of(self.function)} need {cost}. Give {remedy}, or write the "
+                f"function so that it can be traced: {self.reason}."
             )
         here, columns = np.ravel(out), np.empty((n, m))
         for j, step in enumerate(self.steps(values[i], i)):
-            change = np.zeros(n)
-            for change[j] in (step, max(1e3 * step, _STEP), max(1e6 * step, 1e3 * _STEP)):
-                ahead, behind = self.moved(values, i, change), self.moved(values, i, -change)
-                # A step that changes the result by little more than its rounding was too short.
-                bent = np.abs(ahead - here).max() + np.abs(behind - here).max()
-                if not bent < 1e-11 * np.abs(here).max():
-                    break
-            columns[j] = (ahead - behind) / (2 * change[j])
-            if not np.isfinite(columns[j]).all():  # at the edge of the domain, use the side that exists
-                columns[j] = (ahead - here if np.isfinite(ahead).all() else here - behind) / change[j]
-        return columns.T
+            columns[j] = self._column(values, here, i, j, step)
+        mostly_zero = m * n > 100_000 and m > 1 and 20 * np.count_nonzero(columns) < m * n
+        return sp.csr_array(columns.T) if mostly_zero else columns.T
+
+    def _column(self, values: Sequence[Any], here: Array, i: int, j: int, step: float) -> Array:
+        """The slopes in entry j of argument i, by a central difference."""
+        change, faint = np.zeros(self.args[i].size), 1e-11 * np.abs(here).max()
+        column, steepest = here, np.inf
+        for change[j] in (step, max(1e3 * step, _STEP), max(1e4 * step, 1e3 * _STEP)):
+            ahead, behind = self.moved(values, i, change), self.moved(values, i, -change)
+            slopes = (ahead - behind) / (2 * change[j])
+            if not np.isfinite(slopes).all():  # at the edge of the domain, use the side that exists
+                slopes = (ahead - here if np.isfinite(ahead).all() else here - behind) / change[j]
+            if column is not here and not np.abs(slopes).max() <= steepest:
+                break  # the longer step met another branch of the function
+            column, bent = slopes, np.abs(ahead - here).max() + np.abs(behind - here).max()
+            # A step that changes the result by little more than its rounding was too short.
+            if not bent < faint:
+                break
+            steepest = (bent + 1e-3 * faint) / change[j]
+        return column
 
 
 class Declared(Opaque):
@@ -156,46 +195,3 @@ class Declared(Opaque):
     ) -> None:
         super().__init__(function, args, start, (), subgradient)
         self.degree, self.proximal_map = NONSMOOTH, prox
-
-
-def check_derivative(node: Opaque, values: Sequence[Any]) -> None:
-    """Raise if the user's derivative disagrees with differences of their function, at and near the start."""
-    rng = np.random.default_rng(0)
-    for i in range(len(values)):
-        worst = None
-        for distance in (0.0, 1e2, -1e3):  # the start itself may be a kink
-            direction = node.steps(values[i], i) * rng.uniform(0.5, 1, node.args[i].size)
-            direction *= rng.choice([-1, 1], direction.size)
-            there = [
-                *values[:i],
-                values[i] + (distance * direction).reshape(node.args[i].shape),
-                *values[i + 1 :],
-            ]
-            out = node.evaluate(*there)
-            claimed = node.local(there, out, i) @ direction
-            errors = []
-            for stretch in (1.0, 1e2, 1e4, 1e-2):  # one of them suits the function's noise and curvature
-                change = stretch * direction
-                seen = (node.moved(there, i, change) - node.moved(there, i, -change)) / (2 * stretch)
-                slack = (
-                    1e-2 * max(np.abs(seen).max(), np.abs(claimed).max())
-                    + 1e-14 * np.abs(out).max() / stretch
-                )
-                errors.append(np.abs(seen - claimed).max() > slack)
-                if not errors[-1]:
-                    break
-                worst = worst or (np.abs(seen - claimed).argmax(), seen, claimed, np.linalg.norm(direction))
-            if not all(errors):
-                break
-        else:
-            assert worst is not None
-            row, seen, claimed, length = worst
-            kind = "Jacobian (jac)" if node.shape else "gradient (grad)"
-            flipped = np.abs(seen + claimed).max() < 0.1 * np.abs(seen).max()
-            raise ModelError(
-                f"The {kind} given for {name_of(node.function)} does not match the function: along a test "
-                f"direction at the start, result {row} has slope {seen[row] / length:.4g}, and the derivative "
-                f"says {claimed[row] / length:.4g}. "
-                + ("Its sign looks wrong." if flipped else "Check its signs, and that it is not transposed.")
-                + " Or leave it out, and it is found for you."
-            )

@@ -19,6 +19,7 @@ from apsmodel.language.expression import (
     OnlyVariable,
     Parameter,
     Variable,
+    operation_name,
 )
 from apsmodel.language.names import function_name
 
@@ -35,10 +36,11 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 )
 _LETTERS = {name: rf"\{name}" for name in _GREEK.split()} | {"lam": r"\lambda", "eps": r"\epsilon"}
+_OPERATORS = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan", "exp", "log", "max", "min", "sum")
 _RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
 _NORMS = {"Norm0": "_0", "Norm1": "_1", "Norm2": "_2", "NormInf": r"_\infty", "SumSquares": "_2^2"}
 _NORMS |= {"NuclearNorm": "_*", "norm": "_2"}
-_REDUCTIONS = {nodes.Sum: "sum", nodes.Largest: "max", nodes.Length: "norm"}
+_REDUCTIONS = {nodes.Sum: "sum", nodes.Largest: "max", nodes.Length: "norm", nodes.SoftMaximum: "logsumexp"}
 _SIGNS = {"less_equal": "<=", "less": "<=", "greater_equal": ">=", "greater": ">=", "equal": "=="}
 
 
@@ -124,7 +126,7 @@ class _Printer:
         if self.typeset and len(parts) == 1 and name in _NORMS:
             return self.bracket(r"\lVert ", parts[0], r"\rVert") + _NORMS[name], _POWER
         if self.typeset:
-            name = latex_name(name)
+            name = rf"\{name}" if name in _OPERATORS else latex_name(name)
         return name + self.bracket("(", ", ".join(parts), ")"), _ATOM
 
     # Leaves.
@@ -268,7 +270,12 @@ class _Printer:
 
     def indexed(self, arg: Any, key: Any, depth: int) -> _Text:
         base = self.at(_ATOM, arg, depth)
-        return f"{{{base}}}_{{{self.key(key)}}}" if self.typeset else f"{base}[{self.key(key)}]", _ATOM
+        return (
+            f"{base if len(base) == 1 else f'{{{base}}}'}_{{{self.key(key)}}}"
+            if self.typeset
+            else f"{base}[{self.key(key)}]",
+            _ATOM,
+        )
 
     def take(self, node: Any, depth: int) -> _Text:
         arg, spelling = node.args[0], node.spelling
@@ -301,8 +308,7 @@ class _Printer:
     def deferred(self, node: Any, depth: int) -> _Text:
         if node.operation is operator.getitem:
             return self.indexed(node.inputs[0], node.inputs[1], depth)
-        operation = node.operation[0] if isinstance(node.operation, tuple) else node.operation
-        return self.applied(operation.__name__, node.inputs, depth, node.options)
+        return self.applied(operation_name(node.operation), node.inputs, depth, node.options)
 
     def other(self, node: Any, depth: int) -> _Text:
         name = type(node).__name__

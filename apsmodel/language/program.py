@@ -15,6 +15,10 @@ from apsmodel.linear import Array, Matrix
 
 Tape = list[Any]  # the value of every node at one point
 
+# Composed operators nest, and one that is used twice is run twice. Past this cost the graph is swept instead.
+_COSTLY = 100
+_SWEPT = object()
+
 
 class Layout:
     """Where each variable's entries lie in the flat unknown."""
@@ -79,10 +83,42 @@ class Program:
         structured, working, nonlinear = self._fixed[which]
         found = working.copy()
         for k in nonlinear:
-            reads = self._reads[k]
-            found[k] = self._nodes[k].push([tape[i] for i in reads], tape[k], [found[i] for i in reads])
-        slots = [self.outputs[i] for i in which]
-        return [found[k] if structured[k] is None else structured[k] for k in slots]
+            found[k] = self._pushed(tape, k, found)
+        result = []
+        for i in which:
+            k = self.outputs[i]
+            if structured[k] is _SWEPT:
+                structured[k] = self._swept(tape, i)
+            J = found[k] if structured[k] is None else structured[k]
+            result.append(self._swept(tape, i) if J is _SWEPT else J)
+        return result
+
+    def _pushed(self, tape: Tape, k: int, found: Sequence[Matrix]) -> Matrix:
+        """The Jacobian of node k, from those found for its arguments."""
+        reads = self._reads[k]
+        jacobians = [found[i] for i in reads]
+        for J in jacobians:
+            if J is _SWEPT:
+                return J
+        J = self._nodes[k].push([tape[i] for i in reads], tape[k], jacobians)
+        return _SWEPT if type(J) is linear.Operator and J.cost > _COSTLY else J
+
+    def _swept(self, tape: Tape, i: int) -> linear.Operator:
+        """The Jacobian of output i as an operator whose products are one pass over the graph each."""
+        output = self._nodes[self.outputs[i]]
+
+        def forward(v: Array) -> Array:
+            columns: list[Matrix] = [None] * len(tape)
+            for k, part, _ in self._inputs:
+                columns[k] = v[part, None]
+            for k in self._plan((i,)):
+                columns[k] = linear.dense(self._pushed(tape, k, columns))
+            return columns[self.outputs[i]].ravel()
+
+        def backward(u: Array) -> Array:
+            return self.gradient(tape, {i: u.reshape(output.shape)})
+
+        return linear.Operator((output.size, self.layout.size), forward, backward)
 
     def gradient(self, tape: Tape, cotangents: Mapping[int, Any]) -> Array:
         """The gradient of the sum, over outputs i, of ``sum(cotangents[i] * output)``."""
@@ -124,13 +160,12 @@ class Program:
             structured[k] = linear.Selection(np.arange(part.start, part.stop), n)
         nonlinear = []
         for k in self._plan(which):
-            node, reads = self._nodes[k], self._reads[k]
-            if node.degree > AFFINE:
+            if self._nodes[k].degree > AFFINE:
                 nonlinear.append(k)
             else:
-                structured[k] = node.push([tape[i] for i in reads], tape[k], [structured[i] for i in reads])
+                structured[k] = self._pushed(tape, k, structured)
         working = structured.copy()
         for i in {i for k in nonlinear for i in self._reads[k]}:
-            if working[i] is not None and n <= 100 and linear.is_small(working[i]):
+            if n <= 100 and hasattr(working[i], "shape") and linear.is_small(working[i]):
                 working[i] = linear.dense(working[i])
         return structured, working, nonlinear

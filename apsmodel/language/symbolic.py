@@ -14,6 +14,7 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.functions import UFUNCS
+from apsmodel.language.nodes import as_expr, holds_expressions
 
 _ALIASES = {"Abs": "absolute", "loggamma": "gammaln", "digamma": "psi"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
@@ -106,7 +107,7 @@ class Formula:
         for function, reads in self._steps:
             values.append(function(*[values[k] for k in reads]))
         cells = [values[k] for k in self._outputs]
-        return np.array(cells).reshape(self.shape) if self.shape else cells[0]
+        return _vector(cells).reshape(self.shape) if self.shape else cells[0]
 
 
 def _checked(cell: Any) -> Any:
@@ -209,4 +210,8 @@ def _fold(function: Callable[[Any, Any], Any], *values: Any) -> Any:
 
 
 def _extreme(function: Callable[[Any], Any], *values: Any) -> Any:
-    return function(np.stack(values))
+    return function(_vector(values))
+
+
+def _vector(values: Sequence[Any]) -> Any:
+    return as_expr(values) if holds_expressions(values) else np.array(values)
