@@ -18,6 +18,7 @@ from apsmodel.atoms.kernels import (
     shrink,
     shrink_by_rank,
 )
+from apsmodel.atoms.losses import SumSquares
 from apsmodel.atoms.settings import numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
@@ -59,6 +60,9 @@ class Norm2(Atom):
 
     def value(self, z: Array) -> float:
         return length(z)
+
+    def squared(self) -> Any:
+        return SumSquares(self.args[0])
 
     def difference(self, a: Array, b: Array) -> float:
         both = length(a) + length(b)

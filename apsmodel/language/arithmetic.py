@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, is_operator
-from apsmodel.language.expression import MAX_SIZE, TRACING, Comparison, Constant, Expr, Shape, refuse
+from apsmodel.language.expression import MAX_SIZE, NONSMOOTH, TRACING, Comparison, Constant, Expr, Shape, refuse
 from apsmodel.language.functions import ABS, DIVIDE, MULTIPLY, POWER, SQRT, SQUARE, Function
 from apsmodel.language.nodes import (
     Combination,
@@ -118,6 +118,8 @@ def subtract(a: Any, b: Any) -> Expr:
 def apply(function: Function, *inputs: Any) -> Expr:
     """An entrywise function of one or two inputs."""
     a = inputs[0] if type(inputs[0]) in _PLAIN else as_expr(inputs[0])
+    if function is SQUARE and a.degree == NONSMOOTH and (smooth := a.squared()) is not None:
+        return smooth
     if len(inputs) == 1:
         return Elementwise(function, (a,), a.shape)
     b = as_expr(inputs[1])

@@ -154,6 +154,10 @@ class Expr:
         """The gradient of ``sum(cotangent * self)`` in argument i, in that argument's shape."""
         raise NotImplementedError
 
+    def squared(self) -> Expr | None:
+        """For a magnitude, its square written without the kink."""
+        return None
+
     def rebuilt(self, args: Sequence[Expr]) -> Expr:
         """The same operation on other arguments of the same shapes and degrees."""
         twin = object.__new__(type(self))

@@ -171,6 +171,9 @@ class Elementwise(Expr):
     def evaluate(self, *values: Any) -> Any:
         return self.function.value(*values)
 
+    def squared(self) -> Expr | None:
+        return self.args[0] ** 2 if self.function.name == "absolute" else None
+
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
         parts = [
             _spread(partial(*values, out), J, arg.shape, self.shape)
@@ -306,6 +309,9 @@ class Length(Reduction):
 
     def slopes(self, value: Array, out: Any) -> Array:
         return value / out.reshape(self.kept)
+
+    def squared(self) -> Expr | None:
+        return Sum(self.args[0] ** 2, self.axes)
 
 
 class SoftMaximum(Reduction):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -49,8 +49,8 @@ class _Nest:
             elif isinstance(node, Concat | Mark):
                 result = cp.hstack([of(arg) for arg in node.args])
             else:
-                zeros = {arg: np.zeros(arg.shape) for arg in node.args if arg.degree}
-                result = np.ravel(evaluate([node], zeros)[0]) + sum(
+                zeros = [np.zeros(arg.shape) if arg.degree else evaluate([arg], {})[0] for arg in node.args]
+                result = np.ravel(node.evaluate(*zeros)) + sum(
                     cp.Constant(local_matrix(node, i, Assumptions())) @ of(arg)
                     for i, arg in enumerate(node.args)
                     if arg.degree
@@ -103,14 +103,14 @@ class Sublevel(_Nested, Set):
 
 
 class _Users(Atom):
-    def __init__(self, z: Any = None, *, holder: Sequence[Declared]) -> None:
-        self.declared = holder[0]
+    def __init__(self, z: Any = None, *, holder: Iterator[Declared]) -> None:
+        self.declared = next(holder)  # an expression given directly would be taken for a Parameter
         super().__init__(z)
 
     @classmethod
     def of(cls, node: Declared) -> Self:
         """The atom for a user's block."""
-        return cls(z=node.args[0] if len(node.args) == 1 else joined(node.args), holder=[node])
+        return cls(z=node.args[0] if len(node.args) == 1 else joined(node.args), holder=iter([node]))
 
     def _inputs(self, z: Array) -> list[Array]:
         args = self.declared.args
