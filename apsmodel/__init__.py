@@ -39,11 +39,14 @@ from apsmodel.atoms import (
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.blocks import Prox, Residual, Smooth, WeaklyConvex
 from apsmodel.language.expression import Parameter, Variable
+from apsmodel.oracles.custom import Model
 from apsmodel.problem import Problem, solve
 from apsmodel.scheme import theory
 from apsmodel.scheme.loop import Proposal, iterate
 from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Rule
+from apsmodel.studies.compare import compare
+from apsmodel.studies.study import Study
 
 __all__ = [
     "APS",
@@ -68,6 +71,7 @@ __all__ = [
     "LogSumExp",
     "Logistic",
     "Max",
+    "Model",
     "ModelError",
     "NonNegative",
     "Norm0",
@@ -94,9 +98,11 @@ __all__ = [
     "SpectralNorm",
     "Sphere",
     "StructureError",
+    "Study",
     "SumSquares",
     "Variable",
     "WeaklyConvex",
+    "compare",
     "iterate",
     "solve",
     "theory",

@@ -52,7 +52,7 @@ class Declaration:
             x = {self.variables[0]: x}
         values = {variable: np.zeros(variable.shape)[()] for variable in self.variables}
         for key, value in x.items():
-            found = [v for v in self.variables if v is key or (isinstance(key, str) and v.name == key)]
+            found = [v for v in self.variables if v.answers_to(key)]
             if len(found) != 1:
                 names = ", ".join(map(str, self.variables))
                 raise ModelError(f"{what} has the key {key!r}, and the problem's variables are {names}.")

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
+from apsmodel.oracles.custom import Model
+from apsmodel.parallel import is_executor
 from apsmodel.scheme.rules import Rule
 from apsmodel.structure.structure import FORMS
 from apsmodel.subsolvers.route import SUBSOLVERS
@@ -55,8 +57,15 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        _one_of("method", self.method, ("auto", *FORMS))
-        _one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS))
+        if isinstance(self.method, str) or self.method is None:
+            one_of("method", self.method, ("auto", *FORMS))
+        else:
+            self._check(
+                "method",
+                not isinstance(self.method, type) and isinstance(self.method, Model),
+                f"one of {', '.join(FORMS)}, or an object with the methods step(x, gamma) and value(x, z)",
+            )
+        one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS))
         rule, batch, seed = self.rule, self.batch_size, self.seed
         self._check(
             "rule",
@@ -79,6 +88,17 @@ class Options:
             "a whole number or a Generator",
         )
         self._check("callback", callable(self.callback), "a function of the state")
+        listed = isinstance(self.starts, list | tuple) or getattr(self.starts, "ndim", 0) > 0
+        self._check(
+            "starts",
+            len(self.starts) > 0 if listed else _whole(self.starts, 1),
+            "a positive whole number or a list of points",
+        )
+        self._check("executor", is_executor(self.executor), "a concurrent.futures executor or a Dask Client")
+        if isinstance(self.method, Model) and (self.batch_size is not None or self.subsolver != "auto"):
+            raise OptionError(
+                "A model of your own takes its own steps, so it has no subsolver or batch_size."
+            )
 
     def _check(self, name: str, valid: bool, allowed: str) -> None:
         value = getattr(self, name)
@@ -97,7 +117,8 @@ def _whole(value: Any, least: int) -> bool:
     return _at_least(value, least) and float(value).is_integer()
 
 
-def _one_of(name: str, value: Any, allowed: tuple[str, ...]) -> None:
+def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> None:
+    """Raise unless the value is among those allowed."""
     if not isinstance(value, str) or value not in allowed:
         listed = ", ".join(f'"{choice}"' for choice in allowed)
         raise OptionError(

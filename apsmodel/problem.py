@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
+import threading
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from apsmodel.declaration import Declaration, Values
 from apsmodel.errors import ModelError
-from apsmodel.language.expression import BUILDERS, Expr, evaluate
+from apsmodel.language.expression import BUILDERS, Expr, evaluate, walk
 from apsmodel.language.names import caller_names
 from apsmodel.language.program import Layout
 from apsmodel.language.tracing import Trace
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective
-from apsmodel.options import Options
+from apsmodel.options import OptionError, Options
 from apsmodel.oracles.moreau import exact_prox, moreau_gradient
 from apsmodel.runner import explain_run, present, run_once
 from apsmodel.scheme.result import ConvergenceWarning, Result
+from apsmodel.starts import best_of, draw_starts
 from apsmodel.structure.explain import Explanation
 from apsmodel.structure.structure import Structure, classify
+
+_READING = threading.Lock()  # reading a start can create the problem's variable
+
+
+class _Analysis(threading.local):
+    """What has been worked out about a problem. Runs write to its caches, so each thread has its own."""
+
+    structure: Structure | None = None
+    traces: Sequence[Trace] = ()
+    distrusted: Sequence[Any] = ()
 
 
 class Problem:
@@ -47,12 +61,18 @@ class Problem:
 
     def __init__(self, objective: Any, constraints: Any = (), x0: Any = None) -> None:
         self._declared = Declaration(objective, constraints, caller_names())
-        self._structure: Structure | None = None
-        self._traces: Sequence[Trace] = ()
-        self._distrusted: list[Any] = []
+        self._analysis = _Analysis()
         self._x0 = None if x0 is None else self._declared.read(x0)
         if x0 is not None or not self._declared.waits:
             self._prepare(None)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        # With each node after its arguments, pickle does not recurse down a deep graph.
+        return walk([self._declared.objective, *self._declared.constraints]), self._declared, self._x0
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        _, self._declared, self._x0 = state
+        self._analysis = _Analysis()
 
     @property
     def form(self) -> str:
@@ -77,7 +97,7 @@ class Problem:
         return explain_run(structure, x, chosen)
 
     def value(self, x: Any) -> float:
-        """The objective at x, which is given as `x0` is. Constraints are not counted; a set added to the objective is."""
+        """The objective at x, which is given like `x0`. Sets count only as terms, not as constraints."""
         structure, flat = self._prepare(x, "x")
         with np.errstate(all="ignore"):
             return float(evaluate([structure.objective], structure.layout.split(flat))[0])
@@ -108,8 +128,8 @@ class Problem:
             gradient, rho = moreau_gradient(Objective(structure), flat, float(gamma))
         if gamma * rho >= 1:
             warnings.warn(
-                f"gamma = {gamma:g} is unsafe: the objective's weak convexity is at least ρ = {rho:.3g}, so the "
-                f"proximal subproblem is not convex. Use a gamma below 1/(2ρ) = {0.5 / rho:.3g}.",
+                f"gamma = {gamma:g} is unsafe: the objective's weak convexity is at least ρ = {rho:.3g}, so "
+                f"the proximal subproblem is not convex. Use a gamma below 1/(2ρ) = {0.5 / rho:.3g}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -122,8 +142,8 @@ class Problem:
         ----------
         x0 : array_like or dict, optional
             The start, in place of the problem's own. One outside a convex constraint is projected.
-        method : str, default "auto"
-            One of `forms`.
+        method : str or Model, default "auto"
+            One of `forms`, or a two-sided model of your own.
         subsolver : str, default "auto"
             Or "closed-form", "interior-point", "active-set", "working-set", "first-order", "cvxpy" or
             "subgradient".
@@ -148,7 +168,8 @@ class Problem:
         verbose : bool, optional
             True prints a table. By default, a long run on a terminal shows one line of progress.
         starts : int or sequence, optional
-            A number of starts to draw around x0, or the starts themselves. The best result is returned.
+            A number of starts, x0 and others drawn around it, or the starts themselves. The best result is
+            returned, with the rest in ``result.others``. The budgets apply to each start.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where several starts run.
 
@@ -164,6 +185,10 @@ class Problem:
         return _warned(self._solve(x0, Options.parse(options)), options)
 
     def _solve(self, x0: Any, options: Options) -> Result:
+        if options.starts is not None:
+            return self._solve_from_several(x0, options)
+        if options.executor is not None:
+            raise OptionError("executor says where several starts run. Give starts too, or leave it out.")
         began = time.perf_counter()
         while True:
             structure, x = self._prepare(x0)
@@ -172,35 +197,64 @@ class Problem:
                 wrong = self._wrong_traces(end)
             if not wrong or result.status == "stopped":
                 return result
-            self._distrusted += [trace.function for trace in wrong]
-            self._structure = None
+            self._analysis.distrusted = [*self._analysis.distrusted, *(trace.function for trace in wrong)]
+            self._analysis.structure = None
+
+    def _solve_from_several(self, x0: Any, options: Options) -> Result:
+        rng = np.random.default_rng(0 if options.seed is None else options.seed)
+        if isinstance(options.starts, numbers.Real):
+            structure, x = self._prepare(x0)
+            with np.errstate(all="ignore"):
+                drawn = draw_starts(structure, x, int(options.starts), rng)
+            starts = [structure.layout.split(start) for start in drawn]
+        else:
+            starts = [self._read(start, "x0") for start in options.starts]
+            if any(start.keys() != starts[0].keys() for start in starts):
+                raise ModelError("The points in starts must all have the same shape.")
+        seeds = rng.integers(2**63, size=len(starts)).tolist()
+        single = replace(options, starts=None, executor=None, seed=None)
+
+        def solve_from(k: int) -> Result:
+            # A copy is analysed afresh, so that no start depends on which ran before it.
+            return copy.copy(self)._solve(starts[k], replace(single, seed=seeds[k]))
+
+        return best_of(solve_from, len(starts), options.executor)
+
+    def _initial(self, x0: Any) -> tuple[Any, float]:
+        """The start in the form of ``result.x``, and the objective there."""
+        structure, x = self._prepare(x0)
+        return present(structure.layout, x), self.value(structure.layout.split(x))
+
+    def _read(self, given: Any, what: str) -> Values:
+        with _READING:
+            return self._x0 if given is None and self._x0 is not None else self._declared.read(given, what)
 
     def _analysed(self) -> Structure:
-        fresh = self._structure is not None and self._structure.assumptions.hold()
-        return self._structure if fresh and self._structure else self._prepare(None)[0]
+        known = self._analysis.structure
+        return known if known is not None and known.assumptions.hold() else self._prepare(None)[0]
 
     def _prepare(self, given: Any, what: str = "x0") -> tuple[Structure, Array]:
         """The structure, analysed again only if it no longer holds, and the flat point."""
-        values: Values = (
-            self._x0 if given is None and self._x0 is not None else self._declared.read(given, what)
-        )
+        values = self._read(given, what)
         x = np.concatenate(list(values.values()), axis=None)
-        known = self._structure
+        known = self._analysis.structure
         with np.errstate(all="ignore"):
             # A function may read data that has changed since it was traced.
             stale = known is None or list(map(id, known.layout.slices)) != list(map(id, values))
             if stale or self._wrong_traces(x):
-                objective, constraints, self._traces = self._declared.bind(values, self._distrusted)
-                self._structure = classify(objective, constraints, Layout(values))
+                objective, constraints, self._analysis.traces = self._declared.bind(
+                    values, self._analysis.distrusted
+                )
+                self._analysis.structure = classify(objective, constraints, Layout(values))
             elif known is not None and not known.assumptions.hold():
-                self._structure = classify(known.objective, known.constraints, known.layout)
-        assert self._structure is not None
-        return self._structure, x
+                self._analysis.structure = classify(known.objective, known.constraints, known.layout)
+        assert self._analysis.structure is not None
+        return self._analysis.structure, x
 
     def _wrong_traces(self, x: Array) -> list[Trace]:
-        assert self._structure is not None
-        point = self._structure.layout.split(x)
-        return [trace for trace in self._traces if not trace.holds(point)]
+        assert self._analysis.structure is not None
+        point = self._analysis.structure.layout.split(x)
+        return [trace for trace in self._analysis.traces if not trace.holds(point)]
 
 
 def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any) -> Result:
@@ -228,6 +282,11 @@ def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any)
         return _warned(objective._solve(x0, chosen), options)
     problem = Problem(objective, constraints)
     return _warned(problem._solve(x0, chosen), options)
+
+
+def as_problem(source: Any) -> Problem:
+    """The source if it is a `Problem`, and otherwise the problem that has it as its objective."""
+    return source if isinstance(source, Problem) else Problem(source)
 
 
 def _warned(result: Result, options: dict[str, Any]) -> Result:

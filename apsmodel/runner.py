@@ -14,6 +14,7 @@ from apsmodel.linear import Array
 from apsmodel.models.objective import Objective
 from apsmodel.options import Options
 from apsmodel.oracles.assembly import Method, exact_oracle, form_model
+from apsmodel.oracles.custom import CustomStepper, Model
 from apsmodel.oracles.exact import Outcome
 from apsmodel.oracles.start import first_point
 from apsmodel.oracles.steps import ModelStepper
@@ -21,7 +22,7 @@ from apsmodel.scheme.result import Result
 from apsmodel.scheme.rules import APS, Rule
 from apsmodel.scheme.run import Ending, Watch, history_of, run
 from apsmodel.structure.explain import Explanation, explain
-from apsmodel.structure.structure import PROXIMAL_POINT, Structure
+from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import InfeasibleError, SubsolverError
 
@@ -32,7 +33,7 @@ _INFEASIBLE = Ending(
 
 
 def chosen_form(structure: Structure, options: Options) -> str:
-    form = structure.forms[0] if options.method == "auto" else options.method
+    form = options.method if options.method in FORMS else structure.forms[0]
     structure.require(form)
     return form
 
@@ -64,6 +65,9 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
             method = replace(
                 method, accelerate=options.accelerate, demand=rule.sigma / 2, rejects_small=bool(rule.eps_rej)
             )
+        if isinstance(options.method, Model):
+            stepper = CustomStepper(options.method, objective, start, watch.present)
+            method, form = replace(method, stepper=stepper), stepper.name
         try:
             oracle, natural = exact_oracle(objective, start, method)
         except SubsolverError:

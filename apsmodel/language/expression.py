@@ -6,6 +6,7 @@ import inspect
 import itertools
 import math
 import operator
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
@@ -302,7 +303,12 @@ class Variable(Expr):
             raise ModelError(f"A Variable has at most {MAX_SIZE:,} entries, and shape {self.shape} has more.")
         self.name = name
         self.serial = next(_serial)
+        self._token = os.urandom(16)  # its identity, in a form that survives pickling
         adopt_libraries()
+
+    def answers_to(self, key: Any) -> bool:
+        """Whether the key is this variable, a copy of it from another process, or its name."""
+        return key == self.name if isinstance(key, str) else getattr(key, "_token", None) == self._token
 
 
 class Constant(Expr):
@@ -404,16 +410,17 @@ class Comparison(Expr):
 def walk(roots: Iterable[Expr]) -> list[Expr]:
     """Every node under the roots, once, arguments first. It does not recurse, so depth is no limit."""
     order: list[Expr] = []
-    seen: set[int] = set()
+    seen: set[Expr] = set()
     stack: list[Any] = list(roots)[::-1]
     while stack:
         node = stack.pop()
         if node is None:  # it lies above a node whose arguments are now all done
             order.append(stack.pop())
-        elif id(node) not in seen:
-            seen.add(id(node))
+        elif node not in seen:
+            seen.add(node)
             if node.args:
-                stack += (node, None, *node.args[::-1])
+                stack += (node, None)
+                stack += node.args[::-1]
             else:
                 order.append(node)
     return order

@@ -39,6 +39,7 @@ class Method:
     tol: float | None = None
     demand: float = 0.25
     rejects_small: bool = False  # the rule has an eps_rej, so ‖d‖ must be in the user's units
+    stepper: Stepper | None = None  # the user's own model, which leaves ours only the stationarity test
 
 
 def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[ExactOracle, float]:
@@ -54,7 +55,9 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
     plain: Stepper | None = base
     improver: Improver | None = None
     prober, natural = base, None
-    if method.form == PROXIMAL_POINT and not (model.exact and (convex or closed or method.accelerate)):
+    if method.stepper is not None:
+        plain = method.stepper
+    elif method.form == PROXIMAL_POINT and not (model.exact and (convex or closed or method.accelerate)):
         plain = ProximalPoint(objective, method.subsolver, penalty)
     elif method.accelerate:
         separate = method.rejects_small or (closed and method.form == PROX_GRADIENT)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from apsmodel.scheme.plot import plot_history
+
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without converging, and the user did not ask for that end."""
@@ -69,9 +71,23 @@ class Result:
         """Whether the status is "converged"."""
         return self.status == "converged"
 
+    def plot(self, axes: Any = None) -> Any:
+        """Plot the objective and γ by iteration, with each step marked as accepted or rejected.
+
+        Parameters
+        ----------
+        axes : pair of matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        pair of matplotlib.axes.Axes
+        """
+        return plot_history(self.history, f"{self.form}: {self.status}", axes)
+
     def __getitem__(self, variable: Any) -> Any:
         for known, value in self._values.items():
-            if known is variable or (isinstance(variable, str) and known.name == variable):
+            if known.answers_to(variable):
                 return value
         names = ", ".join(str(known.name) for known in self._values)
         raise KeyError(f"{variable!r} is not a variable of this problem, which has {names}.")

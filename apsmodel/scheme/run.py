@@ -26,6 +26,9 @@ class Ending(NamedTuple):
     message: str
 
 
+INTERRUPTED = Ending("stopped", "Interrupted from the keyboard. Solve again from result.x to go on.")
+
+
 class Oracle(Protocol):
     """The scheme's two oracles, and the judgement of when they are done."""
 
@@ -104,7 +107,7 @@ def run(
                     "time_limit, or solve again from result.x.",
                 )
     except KeyboardInterrupt:
-        ending = Ending("stopped", "Interrupted from the keyboard. Solve again from result.x to go on.")
+        ending = INTERRUPTED
     ending = ending or Ending(
         "max_iter",
         f"The limit of {watch.max_iter} iterations came before a stationary point. Raise max_iter, or solve "
