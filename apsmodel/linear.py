@@ -215,9 +215,9 @@ def add(parts: Sequence[Matrix]) -> Matrix:
             parts,
         )
     if all(isinstance(J, Selection) and np.array_equal(J.index, first.index) for J in parts):
-        return Selection(first.index, first.shape[1], sum(J.factors for J in parts))
+        return Selection(first.index, first.shape[1], np.sum([J.factors for J in parts], axis=0))
     if all(isinstance(J, RowScaled) and J.base is first.base for J in parts):
-        return RowScaled(sum(J.scale for J in parts), first.base)
+        return RowScaled(np.sum([J.scale for J in parts], axis=0), first.base)
     convert = dense if is_small(first) or any(is_dense(J) for J in parts) else sparse
     return sum((convert(J) for J in parts[1:]), convert(first))
 

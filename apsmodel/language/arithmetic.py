@@ -10,7 +10,16 @@ import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, is_operator
-from apsmodel.language.expression import MAX_SIZE, NONSMOOTH, TRACING, Comparison, Constant, Expr, Shape, refuse
+from apsmodel.language.expression import (
+    MAX_SIZE,
+    NONSMOOTH,
+    TRACING,
+    Comparison,
+    Constant,
+    Expr,
+    Shape,
+    refuse,
+)
 from apsmodel.language.functions import ABS, DIVIDE, MULTIPLY, POWER, SQRT, SQUARE, Function
 from apsmodel.language.nodes import (
     Combination,

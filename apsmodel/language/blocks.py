@@ -30,6 +30,7 @@ class Block(Expr):
 
     pending, degree = True, NONSMOOTH
     unknowns: int | None = None
+    name: str | None = None
 
     def __init__(self, source: Any, symbols: Any = None, **companions: Callable[..., Any] | None) -> None:
         block = type(self).__name__
@@ -70,9 +71,7 @@ class Block(Expr):
         if self.function is None:
             return Mark(args[0], role)
         if derivative is None:
-            return Mark(
-                tracer.apply(self.function, args, lambda e: vectorise([e])[0]), role, self.function, args
-            )
+            return self._marked(tracer.apply(self.function, args, lambda e: vectorise([e])[0]), role, args)
         start = tracer.values(args)
         result = tracer.first_call(self.function, start)
         shape = () if role == "smooth" and result.size == 1 else result.shape
@@ -80,7 +79,16 @@ class Block(Expr):
         if role == "smooth":
             _scalar(node, "Smooth")
         check_derivative(node, start)
-        return Mark(node, role, self.function, args)
+        return self._marked(node, role, args)
+
+    def _marked(self, node: Expr, role: str, args: Sequence[Expr]) -> Expr:
+        return self._named(Mark(node, role, self.function, args))
+
+    def _named(self, node: Any) -> Expr:
+        """The node, which takes the block's name if it holds the block's function."""
+        if getattr(node, "function", None) is self.function:
+            node.name = self.name
+        return node
 
 
 def align_symbols(roots: Sequence[Expr]) -> list[Expr]:
@@ -197,7 +205,7 @@ class Prox(Block):
                 f"({node.reason}). Give its proximal map as Prox(h, prox=...), or a subgradient as "
                 "WeaklyConvex(h, subgradient)."
             )
-        return _scalar(Mark(node, "prox", self.function, args), "Prox")
+        return _scalar(self._marked(node, "prox", args), "Prox")
 
 
 class _FlatOperator:
@@ -249,11 +257,11 @@ def _declared(block: Block, args: Sequence[Expr], tracer: Tracer, **companion: A
     node = Declared(block.function, args, start, **companion)
     if node.derivative is not None:
         check_derivative(node, start)
-    return node
+    return block._named(node)
 
 
 class Plain(Block):
     """A plain function given as the objective. Its structure is found by tracing."""
 
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
-        return tracer.apply(self.function, args)
+        return self._named(tracer.apply(self.function, args))

@@ -107,7 +107,8 @@ def label(nodes: Iterable[Expr], scope: Mapping[str, Any], invent: bool = True) 
     for node in leaves:
         if isinstance(node, Variable | Parameter) and node.name is None:
             node.name = _unused("x" if isinstance(node, Variable) else "p", taken)
-    for node in reversed(holders):  # a Mark, which knows the role, comes after the node that it marks
+    # A Mark knows the role, which the node under it does not.
+    for node in sorted(holders, key=lambda node: not hasattr(node, "role")):
         if id(node.function) not in called:
             called[id(node.function)] = _unused(function_name(node), taken)
         node.name = called[id(node.function)]

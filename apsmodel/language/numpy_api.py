@@ -202,7 +202,7 @@ def _std(a: Expr, axis: Any = None, **options: Any) -> Expr:
 
 @builds(np.prod)
 def _prod(a: Expr, axis: int | None = None) -> Expr:
-    rows: Any = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)  # type: ignore[call-overload]
+    rows: Any = a.ravel() if axis is None else build(np.moveaxis, a, axis, 0)
     while len(rows) > 1:
         half = len(rows) // 2
         paired = rows[:half] * rows[half : 2 * half]

@@ -195,3 +195,4 @@ class Declared(Opaque):
     ) -> None:
         super().__init__(function, args, start, (), subgradient)
         self.degree, self.proximal_map = NONSMOOTH, prox
+        self.role = "prox" if prox else "black box"

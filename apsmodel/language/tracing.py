@@ -34,7 +34,7 @@ _DIFFERS = "its trace differs from a real call"
 
 # The first words of a refusal, and what they say about the function that met it.
 _REASONS = {
-    "An expression cannot be turned": "it turns its argument into plain numbers, or fills an array in place",
+    "An expression cannot be turned": "it needs plain numbers, for float, math or an array filled in place",
     "An expression cannot be changed": "it changes an array in place",
     "An array cannot be filled": "it fills an array in place",
     "A comparison": "it branches on its argument",

@@ -7,7 +7,8 @@ depths become one matrix product.
 
 from __future__ import annotations
 
-from collections import defaultdict
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +26,8 @@ _DENSE = 30_000
 def vectorise(roots: Sequence[Expr]) -> list[Expr]:
     """Expressions equal to the roots, with scalar nodes grouped where that pays."""
     nodes = walk(roots)
-    if sum(not node.shape and node.degree > 0 for node in nodes) < _WORTHWHILE:
+    scalars = (node for node in nodes if node.degree and not node.shape)
+    if next(itertools.islice(scalars, _WORTHWHILE - 1, None), None) is None:
         return list(roots)
     rewriter = _Rewriter(nodes)
     if len(rewriter.groups) > len(nodes) / 3 + _WORTHWHILE:  # a long recurrence: nothing to group
@@ -36,31 +38,27 @@ def vectorise(roots: Sequence[Expr]) -> list[Expr]:
 
 class _Rewriter:
     def __init__(self, nodes: Sequence[Expr]) -> None:
-        self.new: dict[int, Expr] = {}  # the rewritten form of a node that is not grouped
-        self.cell: dict[int, tuple[Expr, int]] = {}  # where a scalar is found: an array, and a position
-        self.inlined: dict[int, int] = {}  # sums that their users expand, and their number of terms
+        self.new: dict[Expr, Expr] = {}  # the rewritten form of a node that is not grouped
+        self.cell: dict[Expr, tuple[Expr, int]] = {}  # where a scalar is found: an array, and a position
+        self.inlined: dict[Expr, int] = {}  # sums that their users expand, and their number of terms
         self.groups: dict[tuple[int, Any], list[Any]] = defaultdict(list)
-        uses: dict[int, int] = defaultdict(int)
-        for node in nodes:
-            for arg in node.args:
-                uses[id(arg)] += 1
-        depth: dict[int, int] = {}
+        uses = Counter(itertools.chain.from_iterable([node.args for node in nodes]))
+        depth: dict[Expr, int] = {}
         inlined = self.inlined
         for node in nodes:
-            key, below = id(node), 0
+            below = terms = 0
             for arg in node.args:
-                if depth[id(arg)] > below:
-                    below = depth[id(arg)]
-            depth[key] = below
-            if not node.args or (type(node) is Take and not node.shape):
-                continue
-            if type(node) is Combination and not node.shape:
-                terms = sum([inlined.get(id(arg), 1) for arg in node.args])
-                if uses[key] <= 1 or terms <= _SHORT:
-                    inlined[key] = terms
-                    continue
-            depth[key] = below + 1
-            self.groups[below, _kind(node)].append(node)
+                level = depth[arg]
+                if level > below:
+                    below = level
+                terms += inlined.get(arg, 1)
+            kind = None if node.shape else type(node)
+            if kind is Combination and (terms <= _SHORT or uses[node] <= 1):
+                inlined[node] = terms
+            elif node.args and kind is not Take:
+                self.groups[below, _kind(node)].append(node)
+                below += 1
+            depth[node] = below
 
     def run(self) -> None:
         for (_, kind), members in sorted(self.groups.items(), key=lambda item: item[0][0]):
@@ -68,17 +66,14 @@ class _Rewriter:
             if kind is None:
                 for node in members:
                     scalars = type(node) is Concat and not any(arg.shape for arg in node.args)
-                    self.new[id(node)] = (
+                    self.new[node] = (
                         self.gather(node.args)
                         if scalars
                         else node.rebuilt([self.expression(a) for a in node.args])
                     )
                 continue
             if type(first) is Combination:
-                self.inlined.update({id(node): 0 for node in members})
-                array = self.gather(members)
-                for node in members:
-                    del self.inlined[id(node)]
+                array = self.gather(members, sums=True)
             elif type(first) is MatMul:
                 side = 0 if type(first.args[0]) is Constant else 1
                 rows = Constant(np.array([node.args[side].data for node in members]))
@@ -87,57 +82,65 @@ class _Rewriter:
                 operands = [self.gather([node.args[i] for node in members]) for i in range(len(first.args))]
                 array = Elementwise(first.function, tuple(operands), (len(members),))
             for position, node in enumerate(members):
-                self.cell[id(node)] = array, position
+                self.cell[node] = array, position
 
     def expression(self, node: Expr) -> Expr:
         """The rewritten node, in its own shape."""
-        key = id(node)
-        if key not in self.new and node.args:
-            self.new[key] = reshaped(self.gather([node]), ())
-        return self.new.get(key, node)
+        if node not in self.new and node.args:
+            self.new[node] = reshaped(self.gather([node]), ())
+        return self.new.get(node, node)
 
     def locate(self, node: Any) -> tuple[Expr, int]:
         if type(node) is Take and not node.shape:
             place = self.expression(node.args[0]), int(node.index)
         else:
             place = self.expression(node), 0
-        self.cell[id(node)] = place
+        self.cell[node] = place
         return place
 
-    def gather(self, scalars: Sequence[Expr]) -> Expr:
-        """The vector of these scalars, as a matrix times arrays already built, plus an offset."""
-        sources: dict[int, int] = {}
-        arrays: list[Expr] = []
-        rows, columns, weights, offsets, width = [], [], [], [], 0
+    def gather(self, scalars: Sequence[Expr], sums: bool = False) -> Expr:
+        """The vector of these scalars, as a matrix times arrays already built, plus an offset.
+
+        With `sums`, they are the shared sums that are now being built.
+        """
+        sources: dict[Expr, int] = {}  # each array that is read, and where it starts among them
+        known: dict[Expr, int] = {}  # each scalar's position among them
+        columns, weights, offsets, ends, width = [], [], [], [0], 0
         inlined, cell = self.inlined, self.cell
-        for row, scalar in enumerate(scalars):
+        for scalar in scalars:
             offset = 0.0
             stack: list[tuple[Any, float]] = [(scalar, 1.0)]
             while stack:
                 node, weight = stack.pop()
-                if id(node) in inlined and (inlined[id(node)] or node is scalar):
+                expand = node in inlined or (node is scalar and sums)
+                while expand:  # a long sum is a chain down the first arguments
+                    args, coefficients = node.args, node.coefficients
                     offset += weight * node.offset
-                    for arg, coefficient in zip(node.args, node.coefficients, strict=True):
-                        stack.append((arg, weight * coefficient))
-                elif type(node) is Constant:
+                    for k in range(1, len(args)):
+                        stack.append((args[k], weight * coefficients[k]))
+                    node, weight = args[0], weight * coefficients[0]
+                    expand = node in inlined
+                if type(node) is Constant:
                     offset += weight * node.data
-                else:
-                    array, position = cell.get(id(node)) or self.locate(node)
-                    if id(array) not in sources:
-                        sources[id(array)] = width
-                        arrays.append(array)
+                    continue
+                if node not in known:
+                    array, position = cell.get(node) or self.locate(node)
+                    if array not in sources:
+                        sources[array] = width
                         width += array.size
-                    rows.append(row)
-                    columns.append(sources[id(array)] + position)
-                    weights.append(weight)
+                    known[node] = sources[array] + position
+                columns.append(known[node])
+                weights.append(weight)
             offsets.append(offset)
-        if not arrays:
+            ends.append(len(columns))
+        if not sources:
             return Constant(np.array(offsets))
-        shape, pool = (len(scalars), width), joined(arrays)
-        if rows == list(range(len(scalars))) and all(weight == 1 for weight in weights):
+        shape, pool = (len(scalars), width), joined(list(sources))
+        rows = np.repeat(np.arange(len(scalars)), np.diff(ends))
+        if ends == list(range(len(ends))) and weights.count(1) == len(weights):
             result = pool if columns == list(range(width)) else Take(pool, np.array(columns))
         elif shape[0] * width <= _DENSE:
-            flat = np.bincount(np.array(rows) * width + columns, weights, shape[0] * width)
+            flat = np.bincount(rows * width + columns, weights, shape[0] * width)
             result = MatMul(Constant(flat.reshape(shape)), pool)
         else:
             result = MatMul(Constant(sp.csr_array((weights, (rows, columns)), shape=shape)), pool)
