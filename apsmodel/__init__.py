@@ -38,6 +38,7 @@ from apsmodel.atoms import (
 )
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.blocks import Prox, Residual, Smooth, WeaklyConvex
+from apsmodel.language.expectation import Expectation
 from apsmodel.language.expression import Parameter, Variable
 from apsmodel.oracles.custom import Model
 from apsmodel.problem import Problem, solve
@@ -62,6 +63,7 @@ __all__ = [
     "CVaR",
     "ConvergenceWarning",
     "Diminishing",
+    "Expectation",
     "Fixed",
     "GroupNorm",
     "HalfSpace",

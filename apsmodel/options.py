@@ -16,7 +16,7 @@ from apsmodel.oracles.custom import Model
 from apsmodel.parallel import is_executor
 from apsmodel.scheme.rules import Rule
 from apsmodel.structure.structure import FORMS
-from apsmodel.subsolvers.route import SUBSOLVERS
+from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
 
 class OptionError(ModelError, TypeError):
@@ -65,7 +65,7 @@ class Options:
                 not isinstance(self.method, type) and isinstance(self.method, Model),
                 f"one of {', '.join(FORMS)}, or an object with the methods step(x, gamma) and value(x, z)",
             )
-        one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS))
+        one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS, SUBGRADIENT))
         rule, batch, seed = self.rule, self.batch_size, self.seed
         self._check(
             "rule",

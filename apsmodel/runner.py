@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from dataclasses import replace
@@ -11,22 +12,26 @@ import numpy as np
 
 from apsmodel.language.program import Layout
 from apsmodel.linear import Array
-from apsmodel.models.objective import Objective
-from apsmodel.options import Options
-from apsmodel.oracles.assembly import Method, exact_oracle, form_model
+from apsmodel.models.batches import Batches, describe, row_count
+from apsmodel.models.objective import Objective, Point, new_counts
+from apsmodel.options import OptionError, Options
+from apsmodel.oracles.assembly import Method, form_model
+from apsmodel.oracles.black_box import full_oracle
 from apsmodel.oracles.custom import CustomStepper, Model
 from apsmodel.oracles.exact import Outcome
+from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
 from apsmodel.oracles.start import first_point
 from apsmodel.oracles.steps import ModelStepper
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.rules import APS, Rule
 from apsmodel.scheme.run import Ending, Watch, history_of, run
 from apsmodel.structure.explain import Explanation, explain
+from apsmodel.structure.sampling import expectations
 from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
-from apsmodel.subsolvers.route import Route
+from apsmodel.subsolvers.route import SUBGRADIENT, Route
 from apsmodel.subsolvers.subproblem import InfeasibleError, SubsolverError
 
-_MAX_ITER = 10_000
+_MAX_ITER, _MAX_SAMPLED = 10_000, 1_000  # the second is for runs that no test can end
 _INFEASIBLE = Ending(
     "infeasible", "The convex constraints have no common point. Drop them one at a time to find the conflict."
 )
@@ -38,14 +43,60 @@ def chosen_form(structure: Structure, options: Options) -> str:
     return form
 
 
+def chosen_subsolver(structure: Structure, options: Options) -> str:
+    """The subsolver asked for, or the only one that a black box allows."""
+    if structure.black_boxes and not isinstance(options.method, Model):
+        if options.subsolver not in ("auto", SUBGRADIENT):
+            raise OptionError(
+                f'subsolver="{options.subsolver}" does not apply: {structure.black_boxes[0].source} is a '
+                f'black box. Use "auto" or "{SUBGRADIENT}".'
+            )
+        return SUBGRADIENT
+    if options.inner_steps is not None and options.subsolver != SUBGRADIENT:
+        raise OptionError(
+            f'inner_steps counts the steps of the subgradient method. Add subsolver="{SUBGRADIENT}".'
+        )
+    return options.subsolver
+
+
+def sampling_plan(structure: Structure, options: Options) -> Plan | None:
+    """How the run samples. None if every iteration sees all the data."""
+    stream, size = bool(expectations(structure)), None if options.batch_size == "auto" else options.batch_size
+    if not stream and options.batch_size is None:
+        return None
+    if isinstance(options.method, Model):
+        raise OptionError("A model of your own needs exact values, which an Expectation does not have.")
+    rows = None if stream else row_count(structure)
+    plan = Plan(
+        None if size is None else int(size), rows, options.inner_steps, np.random.default_rng(options.seed)
+    )
+    return plan if plan.samples(structure.layout.size) else None
+
+
+def _oracle(
+    objective: Objective, start: Point, method: Method, options: Options, plan: Plan | None
+) -> tuple[Any, float]:
+    """The run's oracle, and the γ₀ that suits it."""
+    try:
+        if plan is None:
+            return full_oracle(objective, start, method, options.inner_steps)
+        oracle = SampledOracle(objective, start, method, plan)
+    except SubsolverError:
+        raise objective.complaint(start.x, "has no finite derivative") from None
+    return oracle, oracle.natural
+
+
 def run_once(structure: Structure, x: Array, options: Options, began: float) -> tuple[Result, Array]:
     """One run from one start: its result, and its flat end point."""
     form, objective, layout = chosen_form(structure, options), Objective(structure), structure.layout
+    subsolver, plan = chosen_subsolver(structure, options), sampling_plan(structure, options)
     rule: Rule = options.rule or APS()
     if isinstance(rule, APS) and rule.eps_rej is None and options.tol:
-        rule = replace(rule, eps_rej=options.tol / (1 if form == PROXIMAL_POINT else 6))
+        exact, sampled = (1, 4) if form == PROXIMAL_POINT else (6, 12)
+        rule = replace(rule, eps_rej=options.tol / (exact if plan is None else sampled))
+    budget = _MAX_ITER if plan is None or plan.hands_over else _MAX_SAMPLED
     watch = Watch(
-        _MAX_ITER if options.max_iter is None else int(options.max_iter),
+        budget if options.max_iter is None else int(options.max_iter),
         math.inf if options.time_limit is None else options.time_limit,
         options.callback,
         options.verbose if options.verbose is None else bool(options.verbose),
@@ -60,7 +111,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         )
         ending, history = _INFEASIBLE, history_of([])
     else:
-        method = Method(form, options.subsolver, False, options.tol)
+        method = Method(form, subsolver, False, options.tol)
         if isinstance(rule, APS):
             method = replace(
                 method, accelerate=options.accelerate, demand=rule.sigma / 2, rejects_small=bool(rule.eps_rej)
@@ -68,16 +119,19 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         if isinstance(options.method, Model):
             stepper = CustomStepper(options.method, objective, start, watch.present)
             method, form = replace(method, stepper=stepper), stepper.name
-        try:
-            oracle, natural = exact_oracle(objective, start, method)
-        except SubsolverError:
-            raise objective.complaint(start.x, "has no finite derivative") from None
+        oracle, natural = _oracle(objective, start, method, options, plan)
         if options.rule is None and isinstance(rule, APS):
             rule = replace(rule, gamma0=natural)
         ending, history = run(oracle, start.x, rule, watch, began)
         outcome = oracle.outcome()
     if ending.status == "max_iter" and options.tol == 0:
         ending = Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
+    elif ending.status == "max_iter" and plan is not None and not plan.hands_over:
+        ending = Ending(
+            "max_iter",
+            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If history['fun'] is "
+            "still falling, raise max_iter. With tol=0 this end gives no warning.",
+        )
     presented = present(layout, outcome.x)
     values = presented.values() if isinstance(presented, dict) else [presented]
     result = Result(
@@ -120,12 +174,22 @@ def _multipliers(structure: Structure, outcome: Outcome) -> list[Any]:
 
 def explain_run(structure: Structure, x: Array, chosen: Options) -> Explanation:
     """The explanation of the run that these options would give."""
-    form = chosen_form(structure, chosen)
+    form, subsolver = chosen_form(structure, chosen), chosen_subsolver(structure, chosen)
+    plan, notes = sampling_plan(structure, replace(chosen, seed=0)), []
     with np.errstate(all="ignore"):
-        objective = Objective(structure)
-        stepper = ModelStepper(form_model(objective, form), Route(chosen.subsolver), 0.0)
-        try:
-            subsolver = stepper.route.first(stepper.subproblem(objective.at(x), 1.0))
-        except SubsolverError:  # the default start of zero may be outside the domain
-            subsolver = chosen.subsolver
-    return explain(structure, form, subsolver, [])
+        if plan is None:
+            objective = Objective(structure)
+            notes += ["Nothing is sampled: the batch holds all the rows, or too many to pay."] * bool(
+                chosen.batch_size
+            )
+        else:
+            size = plan.size or first_size(len(x))
+            objective, notes = (
+                Batches(structure, x, size, plan.rng, new_counts()).draw(),
+                describe(structure, plan.size),
+            )
+        if subsolver != SUBGRADIENT:
+            stepper = ModelStepper(form_model(objective, form), Route(subsolver), 0.0)
+            with contextlib.suppress(SubsolverError):  # the default start of zero may be outside the domain
+                subsolver = stepper.route.first(stepper.subproblem(objective.at(x), 1.0))
+    return explain(structure, form, subsolver, notes)

@@ -10,13 +10,14 @@ import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
 from apsmodel.language.blocks import Block
+from apsmodel.language.checks import check_derivative
 from apsmodel.language.data import as_matrix, first_bad_entry
 from apsmodel.language.expression import Expr, Parameter, UntraceableError, walk
 from apsmodel.language.nodes import Combination, MatMul, holds_expressions, reshaped
-from apsmodel.language.opaque import Opaque, call, check_derivative, name_of
+from apsmodel.language.opaque import Opaque, call, name_of
 from apsmodel.language.tracing import Tracer
 
-_PILOT = 61  # the batch that shows the loss's structure: a prime, so that no other axis is mistaken for it
+_PILOT = 251  # the batch that shows the loss's structure: a prime, which no other axis is likely to match
 
 
 class ExhaustedError(ModelError):

@@ -86,6 +86,11 @@ class Objective:
             self.weights[i] = 1.0
         self._constant_gradient: Array | None = None
 
+    def refresh_data(self) -> None:
+        """Read the data under the terms again. The weights and the atoms' settings stay."""
+        self.program.refresh()
+        self._constant_gradient = None
+
     def at(self, x: Array) -> Point:
         """Evaluate at x, which must not be changed afterwards."""
         self.counts["values"] += 1

@@ -25,6 +25,7 @@ from apsmodel.subsolvers.subproblem import (
 )
 from apsmodel.subsolvers.working_set import WorkingSet
 
+SUBGRADIENT = "subgradient"  # no route leads to it: it works on the objective, not on one subproblem
 SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     kind.name: kind for kind in (ClosedForm, InteriorPoint, ActiveSet, WorkingSet, FirstOrder, Cvxpy)
 }

@@ -1,0 +1,235 @@
+"""The sampled oracles: a candidate from batches, and paired differences on another batch."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from apsmodel.language.expectation import ExhaustedError
+from apsmodel.linear import Array
+from apsmodel.models.batches import Batches
+from apsmodel.models.objective import Objective, Point
+from apsmodel.oracles.assembly import Method, ProximalPoint, form_model
+from apsmodel.oracles.black_box import BlackBoxOracle, full_oracle
+from apsmodel.oracles.exact import UNBOUNDED, ExactOracle, Outcome
+from apsmodel.oracles.penalty import Penalty
+from apsmodel.oracles.scaling import natural_gamma
+from apsmodel.oracles.steps import ModelStepper, Stepper, attempt, land
+from apsmodel.oracles.subgradient import INNER_STEPS, SubgradientStepper
+from apsmodel.scheme.loop import Proposal, Step
+from apsmodel.scheme.run import Ending
+from apsmodel.structure.structure import PROXIMAL_POINT
+from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.subsolvers.subproblem import SubsolverError
+
+_FIRST = 64  # the least batch of "auto". Sizes double from there, so that few are compiled
+_GROWTH = 1.25  # of the batch that is wanted, each time that noise spoils a step
+_MOST, _MOST_ENTRIES = 2**16, 2**23  # a stream's largest batch, and the most samples times unknowns in it
+_EXCESS = 4  # a stream's run ends when it wants this many times its largest batch
+_SHARE, _PASSES = 8, 10  # exact oracles take over at a batch of 1/8 of the rows, or after 10 passes' worth
+_STILL = 12  # iterations in a row whose steps are lost in the rounding of x
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to sample. A `size` of None grows with the noise, and `rows` is None for a stream."""
+
+    size: int | None
+    rows: int | None
+    steps: int | None
+    rng: np.random.Generator
+
+    @property
+    def hands_over(self) -> bool:
+        """Whether the run ends on exact oracles."""
+        return self.size is None and self.rows is not None
+
+    def samples(self, unknowns: int) -> bool:
+        """Whether the first batch is small enough, beside the data, to be worth drawing."""
+        return self.rows is None or (self.size or _SHARE * first_size(unknowns)) < self.rows
+
+
+def first_size(unknowns: int) -> int:
+    """The batch that "auto" starts with."""
+    return _FIRST * 2 ** min(math.ceil(math.log2(max(2 * unknowns / _FIRST, 1))), 4)
+
+
+class SampledOracle:
+    """Candidates and differences from independent batches.
+
+    A sampled run proves nothing, so it ends as "converged" only after a growing batch has handed a finite data
+    set over to the exact oracles.
+    """
+
+    def __init__(self, whole: Objective, start: Point, method: Method, plan: Plan) -> None:
+        self.whole, self.start, self.method, self.plan, self.counts = whole, start, method, plan, whole.counts
+        self.x, self.fun = start.x, start.fun
+        self.exact: ExactOracle | BlackBoxOracle | None = None
+        self._wanted = float(plan.size or first_size(whole.n))
+        self._batches = self._compile(int(self._wanted))
+        self._penalty: Penalty | None = None
+        objective = self._draw()
+        first = objective.at(self.x)
+        if objective.penalties:
+            self._penalty = Penalty(objective, first)
+        self.natural = natural_gamma(form_model(objective, method.form), first, None)
+        self._inner = method.subsolver == SUBGRADIENT
+        per_step = math.sqrt(plan.steps or INNER_STEPS) if self._inner else 1
+        self._largest = max(self._wanted, min(_MOST, _MOST_ENTRIES / whole.n) / per_step)
+        self._stepper: tuple[Objective, Stepper] | None = None
+        self._subsolver = method.subsolver
+        self._own = math.nan  # the candidate's decrease on the batch that it came from
+        self._values = self.fun, self.fun  # at x and y, on the batch of the last difference
+        self._still, self._peak, self._exhausted = 0, 0.0, False
+
+    def _compile(self, size: int) -> Batches:
+        return Batches(self.whole.structure, self.x, size, self.plan.rng, self.counts)
+
+    def _draw(self) -> Objective:
+        objective, penalty = self._batches.draw(), self._penalty
+        if penalty is not None:  # one weight and one scaling serve all batches
+            objective.scales, penalty.objective = penalty.objective.scales, objective
+            for i in objective.penalties:
+                objective.weights[i] = penalty.weight
+        return objective
+
+    def candidate(self, x: Array, gamma: float) -> Proposal:
+        """The step of a batch's model, or of the subgradient method with a fresh batch each inner step."""
+        if self.exact is not None:
+            return self.exact.candidate(x, gamma)
+        try:
+            self._own = math.nan
+            found = self._by_subgradients(x, gamma) if self._inner else self._by_model(x, gamma)
+        except SubsolverError:
+            found = None
+        except ExhaustedError:
+            found, self._exhausted = None, True
+        self.counts["failures"] += found is None
+        return found or Proposal(x, math.nan)
+
+    def _by_model(self, x: Array, gamma: float) -> Proposal | None:
+        objective = self._draw()
+        if self._stepper is None or self._stepper[0] is not objective:
+            self._stepper = objective, self._model_stepper(objective)
+        here = objective.at(x)
+        trial = None if math.isnan(here.fun) else attempt(self._stepper[1], objective, here, gamma)
+        if trial is None or trial.point is None or (self._penalty and self._penalty.strays(trial.point)):
+            return None
+        self._own, self._subsolver = trial.decrease, trial.subsolver
+        return Proposal(trial.point.x, trial.length / gamma)
+
+    def _model_stepper(self, objective: Objective) -> Stepper:
+        method = self.method
+        model = form_model(objective, method.form)
+        if method.form == PROXIMAL_POINT and not model.exact:
+            return ProximalPoint(objective, method.subsolver, self._penalty)
+        return ModelStepper(
+            model, Route(method.subsolver), 1e-3 if method.accelerate else 1e-10, self._penalty
+        )
+
+    def _by_subgradients(self, x: Array, gamma: float) -> Proposal:
+        objective = self._batches.objective
+        if self._stepper is None or self._stepper[0] is not objective:
+            draw = self._batches.draw if self._penalty is None else self._draw
+            self._stepper = objective, SubgradientStepper(objective, self.method.form, self.plan.steps, draw)
+        stepper = self._stepper[1]
+        assert isinstance(stepper, SubgradientStepper)
+        here = objective.at(x)
+        step, terms = stepper.step(here, gamma)
+        y = land(objective, here, step, terms)[0].x if terms else x + step
+        return Proposal(y, math.sqrt(step @ step) / gamma)
+
+    def difference(self, x: Array, y: Array) -> float:
+        """The mean of F(x, ξ) - F(y, ξ) over a fresh batch."""
+        if self.exact is not None:
+            return self.exact.difference(x, y)
+        try:
+            objective = self._draw()
+        except ExhaustedError:
+            self._exhausted = True
+            return math.nan
+        here, there = objective.at(x), objective.at(y)
+        self._values = here.fun, there.fun
+        return objective.difference(here, there)
+
+    def observe(self, step: Step) -> Ending | None:
+        """Move if the candidate was accepted, and grow the batch if noise spoilt it."""
+        if self.exact is not None:
+            ending = self.exact.observe(step)
+            self.fun = self.exact.fun
+            self.counts["samples"] += self.plan.rows or 0
+            return ending
+        self.x, self.fun = step.x, self._values[step.accepted] if math.isfinite(step.d_norm) else self.fun
+        size = float(np.linalg.norm(step.x))
+        self._peak = max(self._peak, size)
+        if step.gamma * step.d_norm > 1e-14 * max(size, 1e-6 * self._peak):
+            self._still = 0
+        elif step.gamma < 1e-30 * self.natural if math.isnan(step.d_norm) else True:
+            self._still += not step.accepted or step.gamma >= self.natural
+        if self.plan.size is None and not self._exhausted:
+            self._adapt(step)
+        if self._exhausted:
+            return Ending("stalled", "The sampler ran out of data. x is the last point accepted.")
+        if self.method.tol == 0 or self.exact is not None:
+            return None
+        if size > 1e20 * max(1.0, float(np.linalg.norm(self.start.x))) and self.fun < self.start.fun:
+            return UNBOUNDED
+        return self._stall()
+
+    def _adapt(self, step: Step) -> None:
+        demanded = self.method.demand * step.gamma * step.d_norm**2
+        # A step that fails on its own batch was too long, and more samples would not have saved it.
+        promised = self._inner or (self._own >= demanded and step.decrease < self._own / 2)
+        if promised and step.decrease < demanded:
+            self._wanted *= _GROWTH
+        rows, size = self.plan.rows, self._batches.size
+        if rows is not None and (
+            self._wanted * _SHARE >= rows
+            or self.counts["samples"] >= _PASSES * rows
+            or self._still >= _STILL
+            or step.d_norm <= (self.method.tol or 0.0)
+        ):
+            self.exact = full_oracle(self.whole, self._last_point(), self.method, self.plan.steps)[0]
+        elif self._wanted >= 2 * size and (rows is not None or 2 * size <= self._largest):
+            try:
+                self._batches = self._compile(2 * size)
+            except ExhaustedError:
+                self._exhausted = True
+
+    def _stall(self) -> Ending | None:
+        size, penalty = self._batches.size, self._penalty
+        noisy = self.plan.size is None and self._wanted > _EXCESS * self._largest and self.plan.rows is None
+        if not noisy and self._still < _STILL:
+            return None
+        if penalty and not noisy and not penalty.feasible(penalty.objective.at(self.x)) and penalty.tighten():
+            self._still = 0
+            return None
+        if noisy:
+            return Ending(
+                "stalled",
+                f"The noise in batches of {size:,} hides any further decrease, so x is about as accurate as a "
+                "fit to that many samples. Samples cannot prove convergence. For more accuracy, solve again "
+                "from result.x with a larger batch_size.",
+            )
+        remedy = ' Use a larger batch_size, or "auto".' if self.plan.size else ""
+        return Ending(
+            "stalled",
+            f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or noise "
+            f"has driven γ to zero, and samples cannot prove which.{remedy}",
+        )
+
+    def _last_point(self) -> Point:
+        """The iterate on all the data, or the start if rows that were never drawn are undefined there."""
+        point = self.whole.at(self.x)
+        return self.start if math.isnan(point.fun) else point
+
+    def outcome(self) -> Outcome:
+        """The last iterate. Its value takes one pass over a data set, and is an estimate for a stream."""
+        if self.exact is not None:
+            return self.exact.outcome()
+        point = self._last_point()
+        violation = max(self.whole.violations(point).values(), default=0.0)
+        fun = self.fun if self.plan.rows is None and point is not self.start else point.fun
+        return Outcome(point.x, fun, math.inf, violation, self._subsolver, {})
