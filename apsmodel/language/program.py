@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -51,15 +52,18 @@ class Program:
             for k, (node, reads) in enumerate(zip(self._nodes, self._reads, strict=True))
             if node.degree and reads
         ]
+        self._data = [
+            (k, node.evaluate, self._reads[k]) for k, node in enumerate(self._nodes) if not node.degree
+        ]
         self._plans: dict[tuple[int, ...], list[int]] = {}
+        self._pulls: dict[tuple[int, ...], list[tuple[Any, ...]]] = {}
         self.refresh()
 
     def refresh(self) -> None:
         """Work out again what does not depend on the unknown, after a `Parameter` has changed."""
         self._constants: Tape = [None] * len(self._nodes)
-        for k, node in enumerate(self._nodes):
-            if not node.degree:
-                self._constants[k] = node.evaluate(*[self._constants[i] for i in self._reads[k]])
+        for k, function, reads in self._data:
+            self._constants[k] = function(*[self._constants[i] for i in reads]) if reads else function()
         self._fixed: dict[tuple[int, ...], tuple[list[Matrix], list[Matrix], list[int]]] = {}
 
     def run(self, x: Array) -> Tape:
@@ -126,19 +130,27 @@ class Program:
         for i, cotangent in cotangents.items():
             k = self.outputs[i]
             adjoint[k] = cotangent if adjoint[k] is None else adjoint[k] + cotangent
-        nodes = self._nodes
-        for k in reversed(self._plan(tuple(cotangents))):
-            reads = self._reads[k]
-            values = [tape[i] for i in reads]
-            for position, i in enumerate(reads):
-                if nodes[i].degree:
-                    share = nodes[k].pull(values, tape[k], adjoint[k], position)
-                    adjoint[i] = share if adjoint[i] is None else adjoint[i] + share
+        which = tuple(cotangents)
+        for k, pull, gather, targets in self._pulls.get(which) or self._backward(which):
+            values = gather(tape)
+            for position, i in targets:
+                share = pull(values, tape[k], adjoint[k], position)
+                adjoint[i] = share if adjoint[i] is None else adjoint[i] + share
         gradient = np.zeros(self.layout.size)
         for k, part, _ in self._inputs:
             if adjoint[k] is not None:
                 gradient[part] = adjoint[k].ravel()
         return gradient
+
+    def _backward(self, which: tuple[int, ...]) -> list[tuple[Any, ...]]:
+        """The steps in reverse, each with a getter of its arguments, and those that depend on the unknown."""
+        steps = self._pulls[which] = []
+        for k in reversed(self._plan(which)):
+            reads = self._reads[k]
+            gather = itemgetter(*reads) if len(reads) > 1 else itemgetter(slice(reads[0], reads[0] + 1))
+            targets = [(position, i) for position, i in enumerate(reads) if self._nodes[i].degree]
+            steps.append((k, self._nodes[k].pull, gather, targets))
+        return steps
 
     def _plan(self, which: tuple[int, ...]) -> list[int]:
         """The steps that these outputs depend on, in order."""
