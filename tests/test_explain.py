@@ -122,3 +122,13 @@ def test_it_is_text_that_a_notebook_typesets():
         assert r"\theta" in typeset and r"\nabla" in typeset and r"my\_bound" in typeset
         assert typeset.count("$") % 2 == 0 and typeset.count("{") == typeset.count("}")
         assert typeset.count(r"\left") == typeset.count(r"\right")
+
+
+def test_an_expectation_is_shown_for_any_size_of_batch():
+    def loss(x, batch):
+        return np.abs(batch["rows"] @ np.asarray(x) - 1).mean()
+
+    stream = aps.Expectation(loss, lambda rng, size: {"rows": rng.normal(size=(size, 8))})
+    text = Problem(stream + Norm1(), x0=x0).explain()
+    assert "E[Norm1(rows @ x - 1) / size] convex" in section(text, "Terms")
+    assert "high probability" in section(text, "Guarantee")

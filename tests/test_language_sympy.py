@@ -100,7 +100,7 @@ def test_a_block_survives_pickling():
         (lambda: Residual(sympy.Function("f")(a)), "no definition"),
         (lambda: Residual(sympy.MatrixSymbol("M", 2, 2)), "plain symbols"),
         (lambda: Residual(np.sin, symbols=[a]), "only with a SymPy"),
-        (lambda: values([Residual([a, x2])]), r"2 unknowns, \(a, x2\), and is applied to 3"),
+        (lambda: values([Residual([a, x2])]), r"2 unknowns, \(a, x2\), and the block is applied to 3"),
     ],
 )
 def test_mistakes(make, message):

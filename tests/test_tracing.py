@@ -5,6 +5,7 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
@@ -129,6 +130,7 @@ def test_a_maximum_is_found_in_any_spelling(name):
         lambda x: sp.csr_array(A) @ np.exp(x),
         lambda x: np.sum(np.array([x[0], x[1]], dtype=object) ** 2),
         lambda x: np.abs(x) ** 2 + np.sum(column - b),
+        lambda x: (pd.Series(b) - pd.DataFrame(A) @ x).abs().pow(3).values,
         np.sin,
     ],
 )
@@ -276,6 +278,7 @@ def test_a_function_that_raises_keeps_its_own_error():
         (lambda x: x - np.ma.array([1, 2, 3], mask=[0, 1, 0]), "masked"),
         (lambda x: x - np.array(["a", "b", "c"]), "text"),
         (lambda x: x + rng.normal(size=3), "different results at the same point"),
+        (lambda x: (x - START) * rng.normal(size=3), "different results at the same point"),
         (lambda x: x + Variable(3), "not its argument"),
         (lambda x: A @ x - column, r"\(6,\) and \(6, 1\)"),
         (lambda x: A @ np.asarray(x, float) - column, r"\(6,\) and \(6, 1\)"),

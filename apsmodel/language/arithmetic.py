@@ -20,14 +20,12 @@ from apsmodel.language.expression import (
     Shape,
     refuse,
 )
-from apsmodel.language.functions import ABS, DIVIDE, MULTIPLY, POWER, SQRT, SQUARE, Function
+from apsmodel.language.functions import DIVIDE, MULTIPLY, POWER, SQRT, SQUARE, Function
 from apsmodel.language.nodes import (
     Combination,
     Elementwise,
-    Length,
     MatMul,
     Reshape,
-    Sum,
     Take,
     as_expr,
     reshaped,
@@ -135,17 +133,6 @@ def apply(function: Function, *inputs: Any) -> Expr:
     return Elementwise(function, (a, b), broadcast(a, b))
 
 
-def square(a: Any) -> Expr:
-    """``a ** 2``. The square of an absolute value or of a length has no kink, and is built without one."""
-    if _is_absolute(a):
-        a = a.args[0]
-    return Sum(square(a.args[0]), a.axes) if type(a) is Length else apply(SQUARE, a)
-
-
-def _is_absolute(a: Any) -> bool:
-    return type(a) is Elementwise and a.function is ABS
-
-
 def multiply(a: Any, b: Any) -> Expr:
     """``a * b``."""
     if type(a) in _NUMBERS:
@@ -153,7 +140,7 @@ def multiply(a: Any, b: Any) -> Expr:
     if type(b) in _NUMBERS:
         return scaled(a, float(b))
     if a is b:
-        return square(a)
+        return apply(SQUARE, a)
     if isinstance(a, _MATRICES) or isinstance(b, _MATRICES):
         other = a if isinstance(a, Expr) else b
         if other.shape:
@@ -175,9 +162,9 @@ def power(a: Any, b: Any) -> Expr:
     """``a ** b``."""
     if type(b) in _NUMBERS:
         if b in (0.5, 1, 2):
-            return square(a) if b == 2 else as_expr(a) if b == 1 else apply(SQRT, a)
-        if b > 0 and b % 2 == 0 and (type(a) is Length or _is_absolute(a)):
-            return power(square(a), b / 2)
+            return as_expr(a) if b == 1 else apply(SQUARE if b == 2 else SQRT, a)
+        if b > 0 and b % 2 == 0 and a.degree == NONSMOOTH and (smooth := a.squared()) is not None:
+            return power(smooth, b / 2)
     return apply(POWER, a, b)
 
 

@@ -20,6 +20,11 @@ _STRETCHES = (1e-5, 1e-3, 1e-7, 1e-1)  # one of them suits the function's noise 
 def check_repeatable(function: Callable[..., Any], values: Sequence[Any], first: Array) -> None:
     """Raise if a second call at the same point gives another result, whose differences would be noise."""
     again = call(function, values)
+    if np.array_equal(again, first):
+        # Noise can vanish at the start, as it does when it multiplies a zero.
+        with contextlib.suppress(Exception):
+            there = [nearby(value, 1e-3) for value in values]
+            first, again = call(function, there), call(function, there)
     if again.shape != first.shape:
         raise ModelError(
             f"{name_of(function)} returned shape {first.shape} and then {again.shape}. It must return the "

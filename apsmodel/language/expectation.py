@@ -15,6 +15,7 @@ from apsmodel.language.data import as_matrix, first_bad_entry
 from apsmodel.language.expression import Expr, Parameter, UntraceableError, walk
 from apsmodel.language.nodes import Combination, MatMul, holds_expressions, reshaped
 from apsmodel.language.opaque import Opaque, call, name_of
+from apsmodel.language.stand_ins import for_tracing
 from apsmodel.language.tracing import Tracer
 
 _PILOT = 251  # the batch that shows the loss's structure: a prime, which no other axis is likely to match
@@ -116,7 +117,7 @@ class Feed:
             return self.block.function(*inputs, self._batch)
         if self._slots is None:
             raise UntraceableError("Its batch is not made of arrays of numbers.")
-        result = self.block.function(*inputs, _refilled(self._batch, iter(self._slots)))
+        result = for_tracing(self.block.function)(*inputs, _refilled(self._batch, iter(self._slots)))
         for node in walk([result] if isinstance(result, Expr) else []):
             sparse = any(isinstance(arg, Drawn) and sp.issparse(arg.evaluate()) for arg in node.args)
             if sparse and not isinstance(node, MatMul):

@@ -219,6 +219,8 @@ class Expr:
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
     take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))
     conj = conjugate = copy
+    # With pandas data, a real call has a Series where a trace has an expression.
+    abs, pow, to_numpy, values = _forward(np.absolute), _forward(np.power), copy, real
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)

@@ -346,7 +346,6 @@ BUILDERS.update(
         np.subtract: arithmetic.subtract,
         np.multiply: arithmetic.multiply,
         np.divide: arithmetic.divide,
-        np.square: arithmetic.square,
         np.power: arithmetic.power,
         np.float_power: arithmetic.power,
         np.matmul: arithmetic.matmul,

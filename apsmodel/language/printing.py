@@ -94,7 +94,7 @@ class _Printer:
         if not isinstance(node, Expr):
             return self.data(node, depth)
         if id(node) in self.names:
-            return self.names[id(node)], _ATOM
+            return self.names[id(node)], _SUM if " + " in self.names[id(node)] else _ATOM
         if hasattr(node, "spell") and depth > 0:
             return node.spell([self.at(_SUM, arg, depth - 1) for arg in node.args], self.typeset), _ATOM
         if not node.args:
@@ -212,7 +212,8 @@ class _Printer:
         if factor == 1:
             return text
         if factor == -1:
-            return "-" + self.bound(_POWER if text[0][0] == "-" else _PRODUCT, text), _PRODUCT
+            product = self.bound(_PRODUCT, text)
+            return product[1:] if product[0] == "-" else f"-{product}", _PRODUCT
         whole = round(1 / factor) if 1e-9 < factor < 1 else 0
         if whole and factor == 1 / whole and float(f"{factor:.1g}") != factor:
             divisor = whole

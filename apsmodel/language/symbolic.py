@@ -98,7 +98,7 @@ class Formula:
         x = np.ravel(inputs[0]) if len(inputs) == 1 else np.hstack([np.ravel(part) for part in inputs])
         if x.size != len(self.symbols):
             raise ModelError(
-                f"The SymPy expression has {len(self.symbols)} unknowns, {_listed(self.symbols)}, and is "
+                f"There are {len(self.symbols)} unknowns, {_listed(self.symbols)}, and the block is "
                 f"applied to {x.size}. Give a start with one entry for each, or list them all in symbols=."
             )
         if isinstance(x, np.ndarray):

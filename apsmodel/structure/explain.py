@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms import Quantile, SumSquares
-from apsmodel.language.expression import AFFINE, SMOOTH, Expr, Variable, walk
+from apsmodel.language.expectation import Mean
+from apsmodel.language.expression import AFFINE, SMOOTH, Expr, Parameter, Variable, build, walk
 from apsmodel.language.names import function_name
 from apsmodel.language.nodes import Combination, Elementwise, Largest, Length, Mark, MatMul, Sum
 from apsmodel.language.opaque import Declared, Opaque
@@ -21,6 +22,7 @@ from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_PO
 
 __all__ = ["Explanation", "explain"]
 
+_BATCH_SIZE = Parameter(1.0, name="size")
 _FEW = 4  # the most items of one kind that are spelt out
 _LINE = 85  # the longest sum that stays on one line
 _SUBSOLVERS = {
@@ -35,24 +37,21 @@ _SUBSOLVERS = {
 
 
 def explain(structure: Structure, form: str, subsolver: str, notes: Sequence[str]) -> Explanation:
-    """The explanation of a run in this form. `notes` are further sentences, such as what is sampled."""
+    """The explanation of a run in this form. `notes` say what is sampled, if anything is."""
     return Explanation.of(lambda typeset: _Writer(structure, form, typeset).sections(subsolver, notes))
 
 
-def _term(part: Part) -> Expr:
-    """The part as an expression that prints well. It shares its nodes with the part's argument."""
+def _unweighted(part: Part) -> Expr:
+    """The part's atom as an expression that prints well. It shares its nodes with the part's argument."""
     atom: Any = part.atom
-    term = atom
     if isinstance(atom, Composite):
-        term = atom.nest.root
-    elif isinstance(atom, BlackBox | UserProx):
-        term = atom.declared
-    elif isinstance(atom, Quantile) and atom.settings().get("tau") == 1:
-        term = np.maximum(atom.args[0], 0)
-        term = term.sum() if term.shape else term
-    if atom.is_set:
-        return part.source
-    return part.weight * (term if part.factor is None else part.factor * term)
+        return atom.nest.root
+    if isinstance(atom, BlackBox | UserProx):
+        return atom.declared
+    if isinstance(atom, Quantile) and atom.settings().get("tau") == 1:
+        excess = build(np.maximum, atom.args[0], 0)
+        return excess.sum() if excess.shape else excess
+    return part.source if atom.is_set else atom
 
 
 def _maps(part: Part) -> list[Expr]:
@@ -100,6 +99,9 @@ class _Writer:
         self.variables = list(structure.layout.slices)
         self.nodes = walk([structure.objective, *structure.constraints])
         self.taken = {getattr(node, "name", None) for node in self.nodes}
+        sums = [node for node in self.nodes if isinstance(node, Combination)]
+        self.divisors = {node.coefficients[0]: node.divisor for node in sums if node.divisor}
+        self.means = {inner: node for node in sums if isinstance(node, Mean) for inner in walk(node.args)}
         self.terms = [p for p in structure.parts if p.constraint is None and p.role != "penalty"]
         self.penalties = [p for p in structure.parts if p.role == "penalty"]
         self.black_boxes = {id(part) for part in structure.black_boxes}
@@ -111,6 +113,18 @@ class _Writer:
         self.step = f"{self.x} - {self.xk}"
         if several:
             self.definitions.append(f"{self.x} = ({', '.join(map(self.spelt, self.variables[:8]))})")
+
+    def term(self, part: Part) -> Expr:
+        """The part with its weight, written as the user wrote it where that can be told."""
+        term, weight, mean = _unweighted(part), part.weight, self.means.get(part.source)
+        if part.atom.is_set:
+            return term
+        if mean is not None:
+            if part.atom.separable and part.argument.size % mean.feed.size == 0:
+                term, weight = term / _BATCH_SIZE, float(f"{weight * mean.feed.size:.12g}")
+            term = Mean(term, mean.feed, ())
+        term = term if part.factor is None else part.factor * term
+        return term / self.divisors[weight] if weight in self.divisors else weight * term
 
     def pick(self, text: str, typeset: str) -> str:
         return typeset if self.typeset else text
@@ -141,8 +155,8 @@ class _Writer:
             self.model(),
             Section(f"Subsolver: {subsolver}", sentences=list(self.how(subsolver))),
             Section("Derivatives", list(self.derivatives()), list(self.kinks())),
-            Section("Notes", sentences=notes),
-            Section("Guarantee", sentences=list(self.guarantee())),
+            Section("Sampling", sentences=notes),
+            Section("Guarantee", sentences=list(self.guarantee(sampled=bool(notes)))),
         ]
         return [section for section in sections if section.rows or section.sentences]
 
@@ -172,7 +186,7 @@ class _Writer:
     def roles(self) -> Iterator[tuple[str, str]]:
         smooth, whole = self.structure.smooth, self.form == PROXIMAL_POINT
         for part in self.terms:
-            yield self.math(_term(part)), self.role(part)
+            yield self.math(self.term(part)), self.role(part)
         if smooth.degree > AFFINE:
             yield self.math(smooth), "smooth: " + ("kept exact" if whole else "linearised")
         elif smooth.degree:
@@ -226,7 +240,7 @@ class _Writer:
             if part.role == "penalty":
                 yield f"The penalty for {self.math(part.source)} is a convex function of a nonlinear map."
             else:
-                yield f"{self.math(_term(part))} is a convex function of a nonlinear smooth map."
+                yield f"{self.math(self.term(part))} is a convex function of a nonlinear smooth map."
         others = [f"{form} (the default)" if form == default else form for form in structure.forms]
         others.pop(structure.forms.index(self.form))
         yield (
@@ -239,7 +253,7 @@ class _Writer:
 
     def model(self) -> Section:
         structure, xk = self.structure, self.xk
-        slopes = [_term(part) for part in self.terms if self.linearised(part)]
+        slopes = [self.term(part) for part in self.terms if self.linearised(part)]
         kept = [part for part in self.terms if not (self.linearised(part) or part.atom.is_set)]
         pieces = []
         if structure.smooth.degree > AFFINE and self.form != PROXIMAL_POINT:
@@ -273,9 +287,8 @@ class _Writer:
             for inner in _maps(part)[:_FEW] if self.form != PROXIMAL_POINT else ():
                 c = self.symbol(inner, "c")
                 slope = self.pick(f"∇{c}", rf"\nabla {c}")
-                text = f"{c}({self.xk}) + {slope}({self.xk})({self.step})"
-                names[id(inner)] = f"({text})" if isinstance(part.atom, Composite) else text
-            texts.append(self.spelt(_term(part), names))
+                names[id(inner)] = f"{c}({self.xk}) + {slope}({self.xk})({self.step})"
+            texts.append(self.spelt(self.term(part), names))
         return texts + [self.pick("…", r"\ldots")] * (len(parts) > _FEW)
 
     def symbol(self, expression: Expr, letter: str) -> str:
@@ -334,7 +347,7 @@ class _Writer:
 
     # The guarantee.
 
-    def guarantee(self) -> Iterator[str]:
+    def guarantee(self, sampled: bool) -> Iterator[str]:
         structure = self.structure
         outside = [self.math(part.source) for part in structure.parts if _outside(part)]
         if outside:
@@ -355,6 +368,8 @@ class _Writer:
         rate = self.pick("O(1/ε²)", r"$O(1/\varepsilon^2)$")
         yield f"APS reaches an ε-stationary point in {rate} iterations, and needs no constant to be known."
         yield f"This assumes that {'; that '.join(needs)}."
+        if sampled:
+            yield "With samples it holds with high probability, if they are accurate often enough."
         if self.penalties:
             yield "It holds for the penalised objective, so success also needs the constraints to be met."
         if structure.affine and not given and not any(part.atom.weak_convexity for part in structure.parts):
