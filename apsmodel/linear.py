@@ -261,6 +261,15 @@ def column_squares(J: Matrix, weights: Array | None = None) -> Array:
     return np.bincount(J.indices, J.data**2 * np.repeat(w, np.diff(J.indptr)), J.shape[1])
 
 
+def magnitudes(J: Matrix, size: Array) -> Array:
+    """|J| size: each row's response to changes of these sizes. An estimate for a large or implicit J."""
+    if isinstance(J, Selection):
+        return np.abs(J @ size)
+    if (isinstance(J, np.ndarray) and J.size < _COPY_BELOW) or sp.issparse(J):
+        return abs(J) @ size
+    return 2 * np.abs(J @ (np.random.default_rng(0).choice([-1.0, 1.0], len(size)) * size))
+
+
 def is_finite(J: Matrix) -> bool:
     """Whether J is free of NaN and inf. The data under a `RowScaled` was checked when it was given."""
     if isinstance(J, np.ndarray):

@@ -389,7 +389,7 @@ def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
     assert caught.type is (SubsolverError if inside else error)
 
 
-def test_an_inaccurate_answer_widens_the_gap_and_scs_is_the_last_resort(monkeypatch):
+def test_an_inaccurate_answer_widens_the_gap_and_a_failure_is_tried_again_more_loosely(monkeypatch):
     subproblem = build(14, ["l1"])
     report(monkeypatch, cp.OPTIMAL)
     tight = Cvxpy().solve(subproblem, EXACT).gap
@@ -397,9 +397,9 @@ def test_an_inaccurate_answer_widens_the_gap_and_scs_is_the_last_resort(monkeypa
     report(monkeypatch, cp.OPTIMAL_INACCURATE)
     assert Cvxpy().solve(subproblem, EXACT).gap > 100 * tight > 0
     monkeypatch.undo()
-    called = report(monkeypatch, cp.SOLVER_ERROR, cp.USER_LIMIT)
+    called = report(monkeypatch, cp.USER_LIMIT)
     check(subproblem, ["l1"], Cvxpy().solve(subproblem, EXACT), 1e-5)
-    assert called[:3] == ["CLARABEL", "CLARABEL", "SCS"]
+    assert called[:2] == ["CLARABEL", "CLARABEL"]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

@@ -1,6 +1,8 @@
-"""A quasi-Newton estimate of the curvature that a model leaves out."""
+"""The curvature that a model leaves out: that of the smooth term, and of each map times its multiplier."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -8,41 +10,79 @@ from apsmodel import linear
 from apsmodel.linear import Array
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.oracles.steps import Trial
+from apsmodel.subsolvers.subproblem import SubsolverError
+
+MEASURABLE = 60  # the most unknowns for which the Hessian is found by differences of gradients
 
 
-class Curvature:
-    """Damped BFGS on the Lagrangian: the smooth term, plus each map weighted by its multiplier."""
+def _change(model: Model, trial: Trial, before: Linearisation, after: Linearisation) -> Array:
+    """The change in the Lagrangian's gradient between two points, at the trial's multipliers."""
+    change = after.slope - before.slope
+    for k in model.curved:
+        if k not in before.expanded:
+            u = trial.multipliers[k]
+            change = change + (
+                linear.rmatvec(after.terms[k].matrix, u) - linear.rmatvec(before.terms[k].matrix, u)
+            )
+    return change
 
-    def __init__(self, model: Model) -> None:
-        self._curved = model.curved
-        self.matrix: Array | None = None
 
-    def learn(self, trial: Trial, after: Linearisation, step: Array, metric: Array | None) -> None:
-        """Take in the change of the model over an accepted step."""
-        before = trial.model
-        assert before is not None
-        change = after.slope - before.slope
-        for k in self._curved:
-            if k not in before.expanded:
-                u = trial.multipliers[k]
-                change = (
-                    change
-                    + linear.rmatvec(after.terms[k].matrix, u)
-                    - linear.rmatvec(before.terms[k].matrix, u)
-                )
-        bend = float(step @ change)
-        if self.matrix is None:
-            if not bend > 0:
-                return
-            diagonal = np.ones(len(step)) if metric is None else metric
-            self.matrix = np.diag(diagonal * (bend / float(step @ (diagonal * step))))
-        B = self.matrix
-        expected = B @ step
-        assumed = float(step @ expected)
-        if not assumed > 0:
-            return
-        if bend < 0.2 * assumed:  # Powell's damping keeps the estimate positive definite
-            share = 0.8 * assumed / (assumed - bend)
-            change, bend = share * change + (1 - share) * expected, 0.2 * assumed
-        B = B + np.outer(change, change / bend) - np.outer(expected, expected / assumed)
-        self.matrix = B if np.isfinite(B.sum()) and B.diagonal().min() > 0 else None
+def updated(
+    B: Array | None, model: Model, trial: Trial, after: Linearisation, metric: Array | None
+) -> Array | None:
+    """The damped BFGS update of B over an accepted trial. None stands for no estimate."""
+    assert trial.model is not None and trial.point is not None
+    step, change = trial.point.x - trial.origin.x, _change(model, trial, trial.model, after)
+    bend = float(step @ change)
+    if B is None:
+        if not bend > 0:
+            return None
+        diagonal = np.ones(len(step)) if metric is None else metric
+        B = np.diag(diagonal * (bend / float(step @ (diagonal * step))))
+    expected = B @ step
+    assumed = float(step @ expected)
+    if not assumed > 0:
+        return B
+    if bend < 0.2 * assumed:  # Powell's damping keeps the estimate positive definite
+        share = 0.8 * assumed / (assumed - bend)
+        change, bend = share * change + (1 - share) * expected, 0.2 * assumed
+    B = B + np.outer(change, change / bend) - np.outer(expected, expected / assumed)
+    return B if np.isfinite(B.sum()) and B.diagonal().min() > 0 else None
+
+
+class Hessian:
+    """The Lagrangian's Hessian at a trial's origin, by differences of gradients over steps of 1e-6 `size`."""
+
+    def __init__(self, model: Model, trial: Trial, size: Array) -> None:
+        x, here = trial.origin.x, model.at(trial.origin)
+        H = np.zeros((len(x), len(x)))
+        for j in range(len(x)):
+            for step in (1e-6 * size[j], -1e-6 * size[j]):
+                moved = x.copy()
+                moved[j] += step
+                try:
+                    near = model.objective.at(moved)
+                    if not math.isnan(near.fun):
+                        H[j] = _change(model, trial, here, model.at(near)) / step
+                        break
+                except SubsolverError:
+                    continue
+        H = np.nan_to_num((H + H.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+        # The eigenvalues are taken with rows and columns balanced, so that units do not matter.
+        self._units = 1 / size
+        for _ in range(6):
+            largest = np.abs(H / np.outer(self._units, self._units)).max(axis=1)
+            self._units = self._units * np.sqrt(np.where(largest > 0, largest, largest.max() or 1.0))
+        self._values, self._vectors = np.linalg.eigh(H / np.outer(self._units, self._units))
+
+    def convex(self, reflect: bool = True) -> Array | None:
+        """The matrix with its negative curvature reflected, or else dropped."""
+        if not self._values.any():
+            return None
+        root = self._vectors * np.sqrt(np.maximum(np.abs(self._values) if reflect else self._values, 1e-12))
+        root *= self._units[:, None]
+        return root @ root.T
+
+    def downhill(self) -> Array | None:
+        """A direction of clearly negative curvature."""
+        return self._vectors[:, 0] / self._units if self._values[0] < -1e-4 else None

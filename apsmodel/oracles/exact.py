@@ -12,11 +12,11 @@ from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import Rounding
-from apsmodel.oracles.stationarity import Finding, examine, safe_step
-from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, land, terms_of
+from apsmodel.oracles.stationarity import Finding, examine, look_around, safe_step, second_opinion
+from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, evaluated, land, terms_of
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
-from apsmodel.subsolvers.subproblem import Accuracy
+from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
 
 _PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
 
@@ -37,6 +37,8 @@ STALLS = {
     "the function, or the edge of its domain (add a bound).",
     "unsolved": "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try "
     "another subsolver.",
+    "ill-conditioned": "The steps are below rounding, yet Newton's step would still lower the objective: the "
+    "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with APS.",
     "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit the "
     "problem: try the default.",
 }
@@ -48,8 +50,8 @@ class Improver(Stepper, Protocol):
     def accepted(self, trial: Trial) -> None:
         """Note that the scheme moved to the trial's point."""
 
-    def restart(self, gamma: float) -> None:
-        """Forget what has been learnt: the stationarity test found a step at this γ that was missed."""
+    def restart(self, missed: Trial) -> None:
+        """Forget what has been learnt: the stationarity test found a step that was missed."""
 
 
 @dataclass(frozen=True)
@@ -103,13 +105,13 @@ class ExactOracle:
         self._trials: list[Trial] = []  # this iteration's, the one proposed first
         self._witness: Trial | None = None  # the latest trial of a model, for multipliers
         self._missed: Trial | None = None  # a step that the stationarity test found from this point
+        self._offer: Trial | None = None
         self._idle = 0
 
     def candidate(self, x: Array, gamma: float) -> Proposal:
         """The step at γ, or a lower point that is tested against the same d."""
-        point, objective = self.point, self.objective
-        plain = None if self.plain is None else self._plain(gamma)
-        better = None if self.improver is None else attempt(self.improver, objective, point, gamma)
+        better = self._better(gamma)
+        plain = None if self.plain is None else self._plain(gamma, better)
         base = better if self.plain is None else plain
         self._trials = [trial for trial in (better, plain) if trial is not None]
         if base is None:
@@ -126,10 +128,24 @@ class ExactOracle:
         assert chosen.point is not None
         return Proposal(chosen.point.x, d_norm)
 
-    def _plain(self, gamma: float) -> Trial | None:
+    def _better(self, gamma: float) -> Trial | None:
+        if self.improver is None:
+            return None
+        # Beside a plain step the improver does not depend on γ, so a good offer stands after a rejection.
+        offer = self._offer
+        if self.plain is None or offer is None or offer.origin is not self.point or not offer.decrease > 0:
+            self._offer = attempt(self.improver, self.objective, self.point, gamma)
+        return self._offer
+
+    def _plain(self, gamma: float, better: Trial | None) -> Trial | None:
         assert self.plain is not None
-        trial = attempt(self.plain, self.objective, self.point, gamma)
-        if trial is not None and trial.decrease > 0 and self.penalty and self.penalty.strays(trial.point):
+        try:
+            trial = self.plain.trial(self.point, gamma)
+        except SubsolverError:
+            return None
+        if better is None or not better.decrease >= self.demand * trial.length**2 / gamma:
+            evaluated(self.objective, trial)
+        if trial.decrease > 0 and self.penalty and self.penalty.strays(trial.point):
             trial.decrease = math.nan
         return trial
 
@@ -196,25 +212,27 @@ class ExactOracle:
             if step.gamma < self._missed.gamma and gain <= 10 * floor:
                 return False
             self._missed = None
+        stuck = self._idle % 8 == 4 or (not step.accepted and step.decrease == 0)
         return gain <= floor * (1 if step.accepted else 30) or (
-            self._idle > 0 and self._idle % 20 == 0 and gain < 1e-9 * scale
+            stuck and gain <= self.rounding.loosest(witness)
         )
 
     def _conclude(self, gamma: float) -> Ending | None:
         assert self._witness is not None
-        own = self._witness.subproblem is not None and self._witness.subproblem.curvature is None
-        first = self._witness.gamma * 8 if own and self._witness.predicted > 0 else self._witness.gamma
-        finding = examine(self.prober, self.rounding, self.point, first, self.natural)
-        if finding.verdict == "stationary" and self.improver is not None and self.point.fun == self.start.fun:
-            finding = self._off_the_saddle(finding) or finding
+        finding = examine(self.prober, self.rounding, self._witness, self.point, self.natural)
+        if finding.verdict != "descent" and (hidden := self._hidden_descent(finding)) is not None:
+            if self.improver is None:
+                self.stationarity = self.stationarity if self.tol else hidden.measure
+                return Ending("stalled", STALLS["ill-conditioned"])
+            finding = hidden
         if finding.verdict == "descent":
             assert finding.trial is not None
-            self._missed = finding.trial
+            self._missed, self._offer = finding.trial, None
             if self.improver is not None:
-                self.improver.restart(finding.trial.gamma)
+                self.improver.restart(finding.trial)
             return None
         if self.penalty is not None and not self.penalty.feasible(self.point):
-            self._idle = 0
+            self._idle, self._offer = 0, None
             return None if self.penalty.tighten(100.0) else LOCALLY_INFEASIBLE
         if not self.tol:
             self.stationarity = finding.measure
@@ -230,32 +248,24 @@ class ExactOracle:
             f"tol = {self.tol:g}. The point is as good as floating point allows: raise tol, or leave it out.",
         )
 
-    def _off_the_saddle(self, finding: Finding) -> Finding | None:
-        """A start such as zero is often stationary by symmetry. Look around before calling it the answer."""
+    def _hidden_descent(self, finding: Finding) -> Finding | None:
         trial, objective = finding.trial, self.objective
-        if trial is None or objective.structure.affine or trial.step.any():
+        if trial is None or objective.structure.affine:
             return None
-        rng, floor = np.random.default_rng(0), self.rounding.measure(trial)[1]
+        if finding.curved:
+            least = self.rounding.loosest(trial) if self.improver is None else 0.0
+            found = second_opinion(self.prober, self.rounding, trial, least)
+            # Leaving a saddle is an acceleration: the plain scheme claims only a stationary point.
+            return found if found and (self.improver or found.measure < math.inf) else None
+        if self.improver is None or self.point.fun != self.start.fun or trial.step.any():
+            return None
+        # A start such as zero is often stationary by symmetry.
         size = float(np.abs(self.point.x).max()) or 1.0
-        for radius in (1e-1, 1e-3):
-            for direction in rng.standard_normal((6, objective.n)):
-                point, decrease = land(objective, self.point, radius * size * direction, terms_of(trial))
-                inside = all(
-                    violation == 0
-                    for i, violation in objective.violations(point).items()
-                    if i in objective.sets
-                )
-                if decrease > 1e3 * floor and inside:
-                    found = replace(
-                        trial,
-                        gamma=self.natural,
-                        model=None,
-                        predicted=decrease,
-                        point=point,
-                        decrease=decrease,
-                    )
-                    return Finding("descent", math.inf, found)
-        return None
+        steps = size * np.random.default_rng(0).standard_normal((6, objective.n))
+        least = 1e3 * self.rounding.measure(trial)[1]
+        return look_around(
+            self.prober, replace(trial, gamma=self.natural), [*steps / 10, *steps / 1e3], least
+        )
 
     def _polish(self, finding: Finding) -> None:
         """Take the last steps, whose decrease is too small to see but which still add digits to x."""

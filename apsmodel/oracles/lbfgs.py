@@ -29,7 +29,7 @@ class LimitedMemory:
     def accepted(self, trial: Trial) -> None:
         """Nothing to note: pairs are formed from the points at which steps are asked for."""
 
-    def restart(self, gamma: float) -> None:
+    def restart(self, missed: Trial | None = None) -> None:
         """Forget the pairs."""
         self._pairs.clear()
         self._last, self._length = None, 0.0
@@ -65,7 +65,7 @@ class LimitedMemory:
             if plain.predicted - plain.decrease <= plain.length**2 / (2 * self._length) + 1e-14 * point.size:
                 break
             length = self._length / 2
-            self.restart(gamma)
+            self.restart()
             self._length = length
         direction = self._direction(point, -plain.step, 1.0)
         for fraction in (1.0, 0.4, 0.1, 0.02) if self._pairs else ():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,34 +12,40 @@ from apsmodel.linear import Array
 from apsmodel.models.linearisation import Linearisation
 from apsmodel.models.objective import Objective, Point
 
-_RANGE = 1e12  # a weight this far above the objective's slope has made the objective irrelevant
+_RANGE = 1e12  # a weight this far above the objective's own scale has made the objective irrelevant
 _LOWERINGS = 30  # finitely many, so that the weight is constant in the end
+_FEASIBLE = 1e-9
 
 
 class Penalty:
-    """One weight for all nonlinear constraints, whose rows are scaled to read as distances."""
+    """One weight for all nonlinear constraints.
+
+    Each row is divided by its response to a relative change of x, so that units do not matter: a scaled
+    violation of 1e-3 is what moving x by a thousandth of itself could mend.
+    """
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self.objective, which = objective, tuple(objective.penalties)
-        self.size = float(np.linalg.norm(start.x)) or 1.0
+        size = np.abs(start.x)
+        size = np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
         # The slopes are taken beside the start too, since they may vanish at the start itself.
-        shift = 0.1 * self.size / np.sqrt(objective.n) * np.random.default_rng(0).uniform(0.5, 1, objective.n)
-        near = objective.at(start.x + np.where(start.x == 0, shift, 0.1 * start.x * shift / shift.max()))
-        points = [start] if np.isnan(near.fun) else [start, near]
-        slopes = [[_row_norms(J) for J in objective.jacobians(point, which)] for point in points]
-        for k, i in enumerate(which):
+        near = objective.at(start.x + 0.1 * size * np.random.default_rng(0).uniform(0.5, 1, objective.n))
+        points = [start, start if math.isnan(near.fun) else near]
+        self._first: dict[int, Array] = {}
+        for i, *jacobians in zip(which, *(objective.jacobians(p, which) for p in points), strict=True):
+            response = _settled(*[linear.magnitudes(J, size) for J in jacobians])
             if objective.atoms[i].separable:
-                norms = np.max([rows[k] for rows in slopes], axis=0)
-                objective.scales[i] = 1 / np.where(norms > 0, norms, 1.0)
+                objective.scales[i] = 1 / response
+            self._first[i] = np.ones(len(response)) if i in objective.scales else response
+        atoms = objective.atoms
         terms = [
-            i
-            for i, counted in enumerate(objective.counted)
-            if counted and objective.atoms[i].offers("subgradient")
+            i for i, counted in enumerate(objective.counted) if counted and atoms[i].offers("subgradient")
         ]
-        self.first = max(float(np.linalg.norm(objective.gradient(point, terms))) for point in points) or 1.0
-        self._set(self.first)
+        self._natural = float(_settled(*[np.abs(objective.gradient(p, terms)) @ size for p in points]))
+        self._set(self._natural)
         self._lowerings = _LOWERINGS
-        self.ceiling = max(10 * self.distance(start), self.size)
+        self._response = self._unit = sum(float(rows.sum()) for rows in self._first.values())
+        self._ceiling = max(10 * self.distance(start), self._unit)
 
     def _set(self, weight: float) -> None:
         self.weight = weight
@@ -51,35 +58,49 @@ class Penalty:
         return sum(objective.atoms[i].value(objective.scaled(point, i)) for i in objective.penalties)
 
     def feasible(self, point: Point) -> bool:
-        """Whether the constraints hold, to the accuracy that the point itself has."""
-        return self.distance(point) <= 1e-9 * max(float(np.linalg.norm(point.x)), 1e-3 * self.size)
+        """Whether every row holds, to the accuracy that the point itself has."""
+        objective, which = self.objective, tuple(self.objective.penalties)
+        if not self.distance(point):
+            return True
+        for i, J in zip(which, objective.jacobians(point, which), strict=True):
+            response = linear.magnitudes(J, np.abs(point.x)) * objective.scales.get(i, 1.0)
+            response = np.maximum(response, 1e-3 * self._first[i])
+            allowed = _FEASIBLE * (response if i in objective.scales else 10 * response.sum())
+            if (objective.excess(i, objective.scaled(point, i)) > allowed).any():
+                return False
+        return True
 
     def strays(self, point: Point) -> bool:
         """Whether the point is so far outside that the penalty may no longer hold the objective up."""
-        return self.distance(point) > max(self.ceiling, float(np.linalg.norm(point.x)) * 1e-3)
+        return self.distance(point) > max(self._ceiling, 1e-2 * self._response)
 
     def tighten(self, factor: float = 10.0) -> bool:
         """Raise the weight, unless it is at its limit."""
-        if self.weight >= _RANGE * self.first:
+        if self.weight >= _RANGE * self._natural:
             return False
         self._set(self.weight * factor)
         return True
 
-    def steer(self, model: Linearisation | None, step: Array, predicted: float) -> bool:
+    def steer(self, model: Linearisation, x: Array, step: Array, predicted: float) -> bool:
         """Raise the weight if the step gives up feasibility for the objective. Returns whether it did."""
-        assert model is not None
-        before = after = 0.0
+        before = after = moved = self._response = 0.0
         for term, i in zip(model.terms, model.parts, strict=True):
             if i in self.objective.penalties:
+                z = term.argument(step)
                 before += term.atom.value(term.offset.reshape(term.shape))
-                after += term.atom.value(term.argument(step))
-        if after <= 1e-9 * (before + float(np.linalg.norm(step))) + 1e-14 * self.size:
-            return predicted < 0.1 * self.weight * before and before > 1e-12 * self.size and self.tighten(2.0)
+                after += term.atom.value(z)
+                moved += float(linear.magnitudes(term.matrix, np.abs(step)).sum())
+                self._response += float(linear.magnitudes(term.matrix, np.abs(x)).sum())
+        rounding = 1e-13 * max(self._response, before, 1e-3 * self._unit)
+        if moved <= 10 * rounding:
+            return False  # too short to show anything
+        if after <= 1e-9 * (before + moved) + rounding:
+            return before > 100 * rounding and predicted < 0.1 * self.weight * before and self.tighten(2.0)
         gain = self.weight * (before - after)
         return not (0.1 * predicted <= gain <= 2 * predicted) and self.tighten()
 
     def relax(self, model: Linearisation, multipliers: Sequence[Array]) -> None:
-        """Lower a weight that is far above the multipliers, because it shortens steps along curved constraints."""
+        """Lower a weight far above the multipliers, because it shortens steps along curved constraints."""
         pairs = zip(multipliers, model.parts, strict=True)
         needed = max(float(np.abs(u).max()) for u, i in pairs if i in self.objective.penalties)
         if self._lowerings and 0 < 10 * needed < self.weight:
@@ -87,8 +108,6 @@ class Penalty:
             self._set(max(3 * needed, self.weight / 10))
 
 
-def _row_norms(J: linear.Matrix) -> Array:
-    if isinstance(J, linear.Operator):
-        return np.full(J.shape[0], np.sqrt(linear.column_squares(J).sum() / J.shape[0]))
-    J = linear.dense(J) if linear.is_dense(J) else linear.sparse(J)
-    return np.sqrt(linear.column_squares(J.T))
+def _settled(here: Array, near: Array) -> Array:
+    """A positive response from those at the start and beside it. The second may be wild, so it is capped."""
+    return np.where(here > 0, np.clip(near, here, 1e3 * here), np.where(near > 0, near, 1.0))

@@ -12,6 +12,7 @@ from apsmodel.models.objective import Point
 from apsmodel.oracles.steps import Trial
 
 EPS = float(np.finfo(float).eps)
+LOOSEST = 1e-7  # noise, or a subsolver's error, may hide no more than this share of the scale
 _RESOLUTION = 1e-11  # a change of x that is this small, relatively, is not worth a step
 _ATTAINABLE = {"first-order": 1e-9, "cvxpy": 1e-10}  # iterative subsolvers stop short of rounding
 
@@ -26,6 +27,11 @@ class Rounding:
     def follow(self, point: Point) -> None:
         """Note a new iterate."""
         self._peak = np.maximum(self._peak, np.abs(point.x))
+
+    def typical(self, point: Point) -> Array:
+        """A size for each entry of x, which is never zero."""
+        size = np.maximum(np.abs(point.x), 1e-6 * self._peak)
+        return np.where(size > 0, size, size.max() or 1.0)
 
     def measure(self, trial: Trial) -> tuple[float, float]:
         """The scale, and the floor under which the trial's predicted decrease means nothing.
@@ -48,24 +54,26 @@ class Rounding:
             if subproblem.curvature is not None:
                 force = force + np.abs(subproblem.curvature @ trial.step)
             floor = _ATTAINABLE.get(trial.subsolver, EPS) * scale + _RESOLUTION * float(force @ size)
-            # At a solution of zero with a value of zero, everything above shrinks with x.
-            negligible = 1e-24 * (self._first - point.fun)
-            if (
-                trial.predicted <= 1e3 * negligible
-                and (step <= 1e-9 * (self._peak + 1e-3 * self._peak.max())).all()
-            ):
-                floor += negligible
-            trial.rounding = scale, floor
+            trial.rounding = scale, floor + self.negligible(trial)
         return trial.rounding
 
+    def negligible(self, trial: Trial) -> float:
+        """At a solution of zero with a value of zero, the scale shrinks with x. The run's own path gives one."""
+        share = 1e-24 * (self._first - trial.origin.fun)
+        if trial.predicted > 1e3 * share:
+            return 0.0
+        return share if (np.abs(trial.step) <= 1e-5 * self._peak + 1e-12 * self._peak.max()).all() else 0.0
+
+    def loosest(self, trial: Trial) -> float:
+        """The most that noise may hide. Where the terms cancel to zero, the run's own drop gives the scale."""
+        scale, floor = self.measure(trial)
+        return max(LOOSEST * scale, floor, 1e-15 * (self._first - trial.origin.fun))
+
     def _response(self, k: int, J: linear.Matrix, size: Array) -> Array:
-        """|J| |x|, or for a large J an estimate that is kept while x changes little."""
-        if isinstance(J, linear.Selection):
-            return np.abs(J @ size)
-        if linear.is_small(J) and isinstance(J, np.ndarray):
-            return np.abs(J) @ size
+        """|J| |x|. For a large J it is kept while x changes little."""
+        if linear.is_small(J) or isinstance(J, linear.Selection):
+            return linear.magnitudes(J, size)
         known = self._rows.get(k)
         if known is None or known[1] != J.shape or np.abs(size - known[0]).sum() > 0.1 * size.sum():
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], len(size))
-            known = self._rows[k] = size, J.shape, 2 * np.abs(J @ (signs * size))
+            known = self._rows[k] = size, J.shape, linear.magnitudes(J, size)
         return known[2]

@@ -9,16 +9,19 @@ from apsmodel.linear import Array
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.models.objective import Point
 
+_FOLLOWED = 100  # with more unknowns than this, the metric of the start is kept
+_SPREAD = 1e8  # the most by which an unknown's size may overrule its column
+
 
 class Scaling:
-    """A diagonal metric from the largest norms that the Jacobians' columns have had.
+    """A diagonal metric, in which every unknown has about the same effect.
 
-    It only grows, so it settles, and the scheme is then APS in rescaled variables.
+    It comes from the norms of the Jacobians' columns. An unknown with little effect here may have much
+    elsewhere, so no relative change is allowed to be cheaper than the average one.
     """
 
     def __init__(self, model: Model, start: Point) -> None:
-        first = model.at(start)
-        objective = model.objective
+        first, objective = model.at(start), model.objective
         self._terms = [
             k
             for k, term in enumerate(first.terms)
@@ -26,32 +29,51 @@ class Scaling:
             and (k in model.curved or not isinstance(term.matrix, linear.Selection))
         ]
         # A prox that couples entries needs one step size for all of them.
-        coupled = any(
-            term.direct and not term.atom.separable and not term.atom.offers("pieces") for term in first.terms
-        )
-        self._moves = any(k in model.curved for k in self._terms) and objective.n <= 100
+        coupled = any(t.direct and not (t.atom.separable or t.atom.offers("pieces")) for t in first.terms)
+        nonlinear = bool(model.curved or model.has_slope) and objective.n <= _FOLLOWED and not coupled
+        self._follows = nonlinear and any(k in model.curved for k in self._terms)
+        # A smooth loss's columns are its curvature, which may fade. A kink's are not.
+        self._memory = 0.5 if all(first.terms[k].atom.smooth for k in self._terms) else 1.0
+        self._size, self._unsized = np.abs(start.x), start.x == 0
         self.metric: Array | None = None
         if self._terms and not coupled:
             squares = self._squares(first)
             if (seen := squares > 1e-30 * squares.max()).any():
-                self._unit = float(np.exp(np.log(squares[seen]).mean()))
-                self.metric = np.where(seen, squares / self._unit, 1.0)
+                self._unit = _geometric_mean(squares[seen])
+                self._columns = np.where(seen, squares / self._unit, 1.0)
+                self.metric = self._floored() if self._follows else self._columns
+        elif nonlinear and start.x.any():
+            sizes = self._size[~self._unsized]
+            size = np.where(self._unsized, _geometric_mean(sizes), np.maximum(self._size, 1e-4 * sizes.max()))
+            self.metric = (_geometric_mean(size) / size) ** 2
+
+    def update(self, model: Linearisation, x: Array) -> Array | None:
+        """The metric, with the model at a new iterate taken in."""
+        if self.metric is not None and self._follows:
+            self._columns = np.clip(self._squares(model) / self._unit, self._memory * self._columns, 1e100)
+            self._size = np.maximum(max(self._memory, 0.7) * self._size, np.abs(x))
+            self.metric = self._floored()
+        return self.metric
 
     def _squares(self, model: Linearisation) -> Array:
         terms = [model.terms[k] for k in self._terms]
-        if len(terms) == 1:
-            return linear.column_squares(terms[0].matrix)
-        return sum(t.weight ** (1 if t.atom.smooth else 2) * linear.column_squares(t.matrix) for t in terms)  # type: ignore[return-value]
+        shares = [t.weight ** (1 if t.atom.smooth else 2) * linear.column_squares(t.matrix) for t in terms]
+        return sum(shares[1:], shares[0])
 
-    def update(self, model: Linearisation) -> Array | None:
-        """The metric, with the model at a new iterate taken in."""
-        if self.metric is not None and self._moves:
-            self.metric = np.maximum(self.metric, self._squares(model) / self._unit)
-        return self.metric
+    def _floored(self) -> Array:
+        size = np.where(self._unsized, self._size.max(), self._size) ** 2
+        if not size.all():
+            return self._columns
+        average = float(self._columns @ self._size**2) / len(size)
+        return np.clip(average / size, self._columns, _SPREAD * self._columns)
+
+
+def _geometric_mean(values: Array) -> float:
+    return float(np.exp(np.log(values).mean()))
 
 
 def natural_gamma(model: Model, start: Point, metric: Array | None) -> float:
-    """The γ at which a step is about as long as x itself or, from zero, promises the whole objective."""
+    """The γ at which a step is a fair fraction of x or, from zero, promises that of the objective."""
     first = model.at(start)
     slope = first.gradient
     for term in first.terms:
@@ -59,16 +81,12 @@ def natural_gamma(model: Model, start: Point, metric: Array | None) -> float:
             u = term.weight * term.atom.subgradient(term.offset.reshape(term.shape)).ravel()
             slope = slope + linear.rmatvec(term.matrix, u)
     root = 1.0 if metric is None else np.sqrt(metric)
-    steepness, length = float(np.linalg.norm(slope / root)), float(np.linalg.norm(start.x * root))
-    if length:
-        steepness = max(steepness, 1e-2 * start.size / length)
-        gamma = (
-            max(length / steepness, min(start.size / steepness**2, 1e2 * length / steepness))
-            if steepness
-            else 1.0
-        )
+    steepness, length = np.linalg.norm(slope / root), np.linalg.norm(start.x * root)
+    if length and (steepness or start.size):
+        steepness = max(steepness, 1e-2 * start.size / length)  # near a solution the slope says nothing
+        gamma = np.clip(start.size / steepness, length, 1e2 * length) / steepness
     elif steepness:
-        gamma = start.size / steepness**2 if start.size else 1 / steepness
+        gamma = (start.size / steepness or 1.0) / steepness
     else:
         gamma = 1 / (start.size or 1.0)
-    return float(np.clip(gamma, 1e-100, 1e100))
+    return float(np.clip(0.3 * gamma, 1e-100, 1e100))

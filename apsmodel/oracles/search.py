@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from apsmodel.linear import Array
+from apsmodel.models.linearisation import Linearisation
 from apsmodel.models.objective import Point
-from apsmodel.oracles.curvature import Curvature
+from apsmodel.oracles.curvature import MEASURABLE, Hessian, updated
 from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.scaling import Scaling, natural_gamma
 from apsmodel.oracles.steps import ModelStepper, Trial, evaluated, land, terms_of
@@ -38,25 +40,23 @@ class Search:
         self.reach = self.natural * (1e6 if not (self.model.curved or self.model.has_slope) else 1.0)
         terms = self.model.at(start).terms
         able = stepper.route.choice != "closed-form" and self.objective.n <= DENSE_CURVATURE
-        self._curvature = (
-            Curvature(self.model)
-            if able and not any(t.atom.weak_convexity == np.inf for t in terms)
-            else None
-        )
+        self._learns = able and not any(term.atom.weak_convexity == np.inf for term in terms)
+        self._learns &= bool(self.model.curved or self.model.has_slope)
         self._gauss_newton = not self.model.has_slope and all(terms[k].atom.smooth for k in self.model.curved)
-        self._engaged = self.model.has_slope
+        self._curvature: Array | None = None
+        self._engaged = self.model.has_slope  # without a smooth term, not until the model has fallen short
         self._taken: Trial | None = None
-        self._slow = 0
+        self._corrected = False  # whether the last trial needed help
+        self._age = 0  # accepted steps since the curvature was measured; for Gauss-Newton, slow ones in a row
 
     def accepted(self, trial: Trial) -> None:
         """Note that the scheme moved to the trial's point."""
         self._taken = trial
 
-    def restart(self, gamma: float) -> None:
-        """Forget the curvature, and reach at least this far."""
-        self.reach, self._taken = gamma, None
-        if self._curvature is not None:
-            self._curvature.matrix = None
+    def restart(self, missed: Trial) -> None:
+        """Take up the curvature and the reach of a step that was missed."""
+        self.reach, self._taken = missed.gamma, None
+        self._curvature = missed.subproblem.curvature if missed.subproblem and self._learns else None
 
     def trial(self, point: Point, gamma: float) -> Trial:
         """A longer step that pays for itself or, failing that, the best version of the step at γ."""
@@ -77,7 +77,7 @@ class Search:
             share = trial.decrease / trial.predicted
             held = trial.length**2 > 1e-3 * used * trial.predicted  # by the proximal term
             if share > 0.75 and held:
-                self.reach = used * (10 if share > 0.95 else 3)
+                self.reach = used * (2 if self._corrected else 10 if share > 0.95 else 3)
             elif not share > 0.25:
                 self.reach = min(used / 4, 10 * trial.length**2 / trial.predicted)
             if used == gamma or (
@@ -90,23 +90,44 @@ class Search:
         if taken is None or taken.model is None:
             return
         after = self.model.at(point)
-        self.stepper.metric = self._scaling.update(after)
-        if (
-            self._curvature is not None
-            and (self.model.curved or self.model.has_slope)
-            and not self._gauss_newton
-        ):
-            self._curvature.learn(taken, after, point.x - taken.origin.x, self.stepper.metric)
+        self.stepper.metric = self._scaling.update(after, point.x)
+        if self._learns:
+            self._curvature = self._estimate(taken, after)
         if self.stepper.penalty is not None:
             self.stepper.penalty.relax(taken.model, taken.multipliers)
 
+    def _estimate(self, taken: Trial, after: Linearisation) -> Array | None:
+        """BFGS, replaced now and then by a measurement. Gauss-Newton has most of its curvature already."""
+        n = self.objective.n
+        self._age += 1
+        if self._gauss_newton:
+            crawls = taken.decrease < 0.02 * taken.origin.size
+            if not crawls or (self._curvature is None and taken.decrease > 0.7 * taken.predicted):
+                self._age = 0 if not crawls else self._age - 1
+                return None
+            due = self._age >= 3
+        else:
+            due = self._age >= max(20, 2 * n)
+        if due and n <= MEASURABLE and taken.point is not None:
+            self._age = self._age if self._gauss_newton else 0
+            size = self.rounding.typical(taken.point)
+            return Hessian(self.model, replace(taken, origin=taken.point), size).convex(
+                not self._gauss_newton
+            )
+        return (
+            None
+            if self._gauss_newton
+            else updated(self._curvature, self.model, taken, after, self.stepper.metric)
+        )
+
     def _improved(self, point: Point, gamma: float) -> Trial:
-        curvature = self._curvature.matrix if self._curvature and self._engaged else None
+        curvature = self._curvature if self._engaged else None
         trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
         self._guard(trial)
+        self._corrected = False
         if trial.predicted <= 10 * self.rounding.measure(trial)[1] or trial.decrease >= 0.7 * trial.predicted:
             return trial
-        self._engaged = True
+        self._engaged = self._corrected = True
         bend = np.zeros(len(trial.step))
         if self.model.curved and not np.isnan(trial.point.fun):
             bend = self._correct(trial)

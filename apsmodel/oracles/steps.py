@@ -79,7 +79,9 @@ class ModelStepper:
         """The step from the point at γ. A penalty's weight is raised until the step respects it."""
         while True:
             trial = self.solve(point, self.subproblem(point, gamma, curvature))
-            if self.penalty is None or not self.penalty.steer(trial.model, trial.step, trial.predicted):
+            if self.penalty is None or not self.penalty.steer(
+                self.model.at(point), point.x, trial.step, trial.predicted
+            ):
                 return trial
 
     def solve(self, point: Point, subproblem: Subproblem) -> Trial:

@@ -29,12 +29,11 @@ def _clarabel(tolerance: float, reduced: float) -> tuple[str, dict[str, float], 
 _ATTEMPTS = (
     _clarabel(1e-12, 1e-9),
     _clarabel(1e-9, 1e-6),
-    ("SCS", {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}, 1e-8, 1e-3),
 )
 
 
 class Cvxpy:
-    """Solves any convex subproblem whose atoms have a CVXPY form, with Clarabel and then SCS."""
+    """Solves any convex subproblem whose atoms have a CVXPY form, with Clarabel."""
 
     name = "cvxpy"
 
@@ -98,7 +97,9 @@ def _step_length(subproblem: Subproblem) -> Array:
     for term in subproblem.terms:
         z = term.offset.reshape(term.shape)
         if term.atom.is_set:
-            violations.append((term.matrix, np.linalg.norm(z - term.atom.prox(z, 1.0))))
+            projects = term.atom.offers("prox")
+            distance = np.linalg.norm(z - term.atom.prox(z, 1.0)) if projects else term.atom.violation(z)
+            violations.append((term.matrix, distance))
         elif z.any() and np.isfinite(value := term.weight * max(abs(term.atom.value(y)) for y in (z, -z))):
             # A term that changes by its own value when its argument does.
             stiffness = stiffness + linear.column_squares(term.matrix) * (value / np.sum(z * z))
@@ -246,6 +247,6 @@ class _Program:
             }
             raw = chain.solver.solve_via_data(scaled, False, False, dict(options))
             self.problem.unpack_results(raw, chain, inverse)
-        except (cp.SolverError, ValueError):  # SCS raises the second for a program with no rows
+        except cp.SolverError:
             return cp.SOLVER_ERROR
         return self.problem.status

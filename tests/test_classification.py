@@ -1,0 +1,157 @@
+"""The same objective gets the same form however it is written, and what is not weakly convex is refused."""
+
+import numpy as np
+import pytest
+from problems import regression
+
+import apsmodel as aps
+from apsmodel import MCP, Max, Norm1, Norm2, Prox, Residual, Smooth, SumSquares
+from apsmodel.models.objective import Objective
+
+A, b = regression()
+w = np.linspace(0.5, 2, len(b))
+x = aps.Variable(5, name="x")
+X = aps.Variable((3, 4), name="X")
+r, c = A @ x - b, (A @ x) ** 2 - b
+GRADIENT, LINEAR, POINT = "prox-gradient", "prox-linear", "proximal-point"
+
+SPELLINGS = [
+    (LINEAR, "Norm1", [Norm1(c), 3 * Norm1(c) / 7 + 1, np.abs(c).mean(), w @ abs(c), np.linalg.norm(c, 1), sum(abs(c)),
+                       sum(abs(c[i]) for i in range(30)), -(-2 * Norm1(c)), Norm1(abs(c)), abs(c)[::2].sum()]),
+    (POINT, "Norm1", [Norm1(r), np.sum(np.abs(r) / w), Prox(Norm1(x)), Norm1(Residual(lambda v: A @ v - b)(x))]),
+    (LINEAR, "SumSquares", [SumSquares(c), np.sum(c**2), c @ c, np.linalg.norm(c) ** 2, (c * c).mean(), Norm2(c) ** 2,
+                            np.sum(w * abs(c) ** 2), ((A @ x) ** 2 - b) @ ((A @ x) ** 2 - b)]),
+    (GRADIENT, "SumSquares", [SumSquares(r), 0.5 * np.sum(np.square(r)), np.linalg.norm(r) ** 2]),
+    (LINEAR, "NormInf", [aps.NormInf(c), abs(c).max(), np.linalg.norm(c, np.inf), Max(abs(c))]),
+    (LINEAR, "Max", [Max(c), c.max(), -np.min(c), np.maximum(c[0], np.maximum(c[1], abs(c[2]))), Max(w * abs(c) + r),
+                     np.maximum(c.max(), 2 * c[:3].max() + r[0]), -np.minimum(c[0], c[1])]),
+    (LINEAR, "Norm2", [Norm2(c), np.linalg.norm(c), np.sqrt(np.mean(c**2)), SumSquares(c) ** 0.5, np.hypot(c[0], c[1])]),
+    (POINT, "Quantile", [np.maximum(0, 1 - r).sum(), np.maximum(0.3 * r, -0.7 * r).mean(), -np.minimum(r, 2).sum()]),
+    (GRADIENT, "Logistic", [aps.Logistic(r), np.logaddexp(0, -r).mean(), np.log(1 + np.exp(r)).sum(), np.log1p(np.exp(r)).sum()]),
+    (GRADIENT, "LogSumExp", [aps.LogSumExp(r), np.log(np.exp(r).sum())]),
+    (POINT, "LogSum", [aps.LogSum(x, eps=0.1), np.log1p(abs(x) / 0.1).sum(), np.log(0.1 + abs(x)).sum()]),
+    (POINT, "GroupNorm", [np.linalg.norm(X, axis=1).sum(), np.sqrt((X**2).sum(0)) @ w[:4], np.sqrt(X[0] ** 2 + X[1] ** 2).sum()]),
+    (POINT, "NuclearNorm", [np.linalg.norm(X, "nuc")]),
+    (POINT, "SpectralNorm", [np.linalg.norm(X, 2)]),
+    (POINT, "Composite", [Norm1(r) ** 2, np.maximum(Norm1(r), Norm2(x)), np.exp(abs(x)).sum(), X.max(axis=1).sum(),
+                          np.linalg.norm(r, 3), (np.maximum(0, 1 - r) ** 2).sum(), Prox((x**4).sum())]),
+    (LINEAR, "Composite", [Norm1(c) ** 2, Norm2(np.maximum(c, 0)), (abs(c) ** 1.5).sum()]),
+]  # fmt: skip
+
+
+def structure_of(problem):
+    return problem._analysed()
+
+
+@pytest.mark.parametrize(
+    ("form", "atom", "objective"), [(f, a, objective) for f, a, group in SPELLINGS for objective in group]
+)
+def test_spellings_give_the_same_atom_and_the_same_values(form, atom, objective):
+    problem = aps.Problem(objective)
+    structure = structure_of(problem)
+    assert problem.form == form and POINT in problem.forms
+    assert [type(part.atom).__name__ for part in structure.parts] == [atom]
+    (variable,) = structure.layout.slices
+    point = np.random.default_rng(0).standard_normal(variable.shape)
+    assert Objective(structure).at(point.ravel()).fun == pytest.approx(problem.value(point), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("objective", "forms"),
+    [
+        (SumSquares(r) + Norm1(x), [GRADIENT, LINEAR, POINT]),
+        (Norm1(r) - SumSquares(x), [GRADIENT, LINEAR, POINT]),
+        (Norm1(r) - np.linalg.norm(x) ** 2, [GRADIENT, LINEAR, POINT]),
+        (Smooth(SumSquares(c)) + Prox(0.1 * Norm1()), [GRADIENT, POINT]),
+        (SumSquares(c) + Norm1(x), [LINEAR, GRADIENT, POINT]),
+        (Norm1(c) + MCP(x, lam=0.1) + np.cos(x).sum(), [LINEAR, POINT]),
+        (Norm1(r) + MCP(x, lam=0.1), [POINT, LINEAR]),
+        (Prox(Norm1(c)), [POINT]),
+        (np.cos(x).sum(), [GRADIENT, POINT]),
+        (Norm1(Residual(abs(A @ x) - b)), [LINEAR, POINT]),
+        (Norm1(np.linalg.norm(X, axis=0) ** 2 - 1), [LINEAR, POINT]),
+        (aps.WeaklyConvex(lambda v: abs(v).sum(), np.sign) + SumSquares(r), [POINT]),
+    ],
+)
+def test_valid_forms(objective, forms):
+    assert aps.Problem(objective).forms == forms
+
+
+@pytest.mark.parametrize(
+    ("objective", "shown", "advice"),
+    [
+        (SumSquares(r) - Norm1(x), "Norm1(x)", "MCP"),
+        (-2 * abs(x).sum(), "abs(x)", "smooth"),
+        (Norm1(abs(A @ x) - b), "abs(A @ x) - b", "Residual"),
+        (np.sum((abs(A @ x) - b) ** 2), "abs(A @ x) - b", "squares"),
+        (np.minimum(Norm1(x), Norm1(x - 1)), "minimum(Norm1(x), Norm1(x - 1))", "each branch"),
+        (np.minimum(x[0] ** 2, x[1]), "minimum(x[0]", "each branch"),
+        (np.sqrt(abs(x)).sum(), "sqrt(abs(x))", "LogSum"),
+        (np.sin(Norm1(x)), "sin(Norm1(x))", "Smooth"),
+        (Norm1(x) * Norm2(x), "Norm1(x) * Norm2(x)", "Smooth"),
+        (MCP(x, lam=1) ** 2, "MCP(x", "term of the objective"),
+        (aps.Norm0(c), "Norm0(", "new Variable"),
+    ],
+)
+def test_what_is_not_weakly_convex_is_shown_with_advice(objective, shown, advice):
+    with pytest.raises(aps.StructureError) as caught:
+        aps.Problem(objective)
+    assert shown in str(caught.value) and advice in str(caught.value)
+
+
+@pytest.mark.parametrize("constraint", [Norm1(x) >= 1, Norm1(x) == 1, aps.Simplex(x**2)])
+def test_constraints_with_no_weakly_convex_penalty(constraint):
+    with pytest.raises(aps.StructureError):
+        aps.Problem(SumSquares(r), [constraint])
+
+
+@pytest.mark.parametrize(
+    ("constraint", "atoms"),
+    [
+        (A @ x <= b, ["Box"]),
+        (abs(x) <= 1, ["Box", "Box"]),
+        (Norm1(x) <= 1, ["Ball"]),
+        (4 >= x @ x, ["Ball"]),  # noqa: SIM300
+        (Norm2(x[1:]) <= x[0], ["Sublevel"]),
+        (aps.Huber(r) <= 20, ["Sublevel"]),
+        (c <= 0, ["Quantile"]),
+        (Norm2(x) >= 1, ["Quantile"]),
+        (x @ x == 1, ["Norm1"]),
+        (Norm1(c) <= 1, ["Composite"]),
+    ],
+)
+def test_convex_constraints_stay_exact_and_the_rest_are_penalised(constraint, atoms):
+    parts = structure_of(aps.Problem(x.sum(), [constraint])).parts
+    assert [type(part.atom).__name__ for part in parts] == atoms
+
+
+def test_parameters_need_no_new_analysis_until_a_sign_changes():
+    lam, target, top = aps.Parameter(0.5), aps.Parameter(np.arange(5.0)), aps.Parameter(10.0)
+    problem = aps.Problem(SumSquares(x - target) / 2 + lam * Norm1(x), [x <= top])
+    first = structure_of(problem)
+    np.testing.assert_allclose(problem.solve().x, [0, 0.5, 1.5, 2.5, 3.5], atol=1e-12)
+    lam.value, target.value, top.value = 2.0, -np.arange(5.0), -0.5
+    np.testing.assert_allclose(problem.solve().x, [-0.5, -0.5, -0.5, -1, -2], atol=1e-12)
+    lam.value = 0.0
+    np.testing.assert_allclose(problem.solve().x, [-0.5, -1, -2, -3, -4], atol=1e-12)
+    assert structure_of(problem) is first
+    lam.value = -1.0
+    with pytest.raises(aps.StructureError, match="negative weight"):
+        problem.solve()
+
+
+def test_parameters_as_entrywise_weights():
+    weights = aps.Parameter(np.ones(5))
+    problem = aps.Problem(SumSquares(x - 3) / 2 + weights @ abs(x))
+    np.testing.assert_allclose(problem.solve().x, 2)
+    weights.value = np.arange(5.0)
+    np.testing.assert_allclose(problem.solve().x, [3, 2, 1, 0, 0], atol=1e-12)
+
+
+def test_a_scaled_atom_offers_its_value_and_prox():
+    v = np.array([-2.0, 0.1, 3.0])
+    assert (0.5 * Norm1()).value(v) == pytest.approx(2.55)
+    np.testing.assert_allclose((0.5 * Norm1()).prox(v, 2.0), [-1, 0, 2])
+    np.testing.assert_allclose((Norm1() / 2 + SumSquares()).prox(v, 2.0), [-0.2, 0, 0.4])
+    np.testing.assert_allclose((2 * MCP(lam=1, a=3)).prox([4.5], 2.5), [4.5])
+    np.testing.assert_allclose((3 * aps.Box(0, 1)).prox(v, 1), [0, 0.1, 1])
