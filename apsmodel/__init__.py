@@ -36,6 +36,7 @@ from apsmodel.atoms import (
     Sphere,
     SumSquares,
 )
+from apsmodel.bridges.scipy_method import minimize
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.blocks import Prox, Residual, Smooth, WeaklyConvex
 from apsmodel.language.expectation import Expectation
@@ -106,6 +107,7 @@ __all__ = [
     "WeaklyConvex",
     "compare",
     "iterate",
+    "minimize",
     "solve",
     "theory",
 ]

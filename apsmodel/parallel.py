@@ -61,7 +61,7 @@ def _is_dask(executor: Any) -> bool:
 def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[int], Any], Any]]:
     """How to submit job k to this executor, and how to wait for its futures."""
     if isinstance(executor, cf.ThreadPoolExecutor):
-        yield functools.partial(executor.submit, _attempt, job), cf.as_completed
+        yield lambda k: executor.submit(_attempt, job, k), cf.as_completed
     elif _is_dask(executor):
         from distributed import as_completed
 
@@ -76,7 +76,7 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[int], Any], 
         with tempfile.TemporaryDirectory(prefix="apsmodel-") as folder:
             path = Path(folder, "job")
             path.write_bytes(_packed(job))
-            yield functools.partial(executor.submit, _unpack_and_attempt, path), cf.as_completed
+            yield lambda k: executor.submit(_unpack_and_attempt, path, k), cf.as_completed
     else:  # its workers may be on other machines, and it has no way to share
         yield functools.partial(executor.submit, _unpack_and_attempt, _packed(job)), cf.as_completed
 

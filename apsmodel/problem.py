@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from apsmodel.bridges.cvxpy_problem import Translation, is_cvxpy
 from apsmodel.declaration import Declaration, Values
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import BUILDERS, Expr, evaluate, walk
@@ -46,8 +47,9 @@ class Problem:
 
     Parameters
     ----------
-    objective : expression, callable or SymPy expression
-        A scalar. A plain function is traced to find its structure.
+    objective : expression, callable, SymPy expression or cvxpy.Problem
+        A scalar. A plain function is traced to find its structure. A CVXPY problem, DCP or not, brings its
+        constraints and its start, and `solve` writes the answer back into it.
     constraints : sequence, optional
         Sets, and comparisons of expressions or blocks.
     x0 : array_like or dict, optional
@@ -60,7 +62,12 @@ class Problem:
     """
 
     def __init__(self, objective: Any, constraints: Any = (), x0: Any = None) -> None:
-        self._declared = Declaration(objective, constraints, caller_names())
+        scope = caller_names()
+        self._cvxpy = Translation(objective, scope) if is_cvxpy(objective) else None
+        if self._cvxpy is not None:
+            _refuse_more(constraints, "A CVXPY problem")
+            objective, constraints = self._cvxpy.objective, self._cvxpy.constraints
+        self._declared = Declaration(objective, constraints, scope)
         self._analysis = _Analysis()
         self._x0 = None if x0 is None else self._declared.read(x0)
         if x0 is not None or not self._declared.waits:
@@ -68,10 +75,11 @@ class Problem:
 
     def __getstate__(self) -> tuple[Any, ...]:
         # With each node after its arguments, pickle does not recurse down a deep graph.
-        return walk([self._declared.objective, *self._declared.constraints]), self._declared, self._x0
+        nodes = walk([self._declared.objective, *self._declared.constraints])
+        return nodes, self._declared, self._x0, self._cvxpy
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        _, self._declared, self._x0 = state
+        _, self._declared, self._x0, self._cvxpy = state
         self._analysis = _Analysis()
 
     @property
@@ -97,7 +105,13 @@ class Problem:
         return explain_run(structure, x, chosen)
 
     def value(self, x: Any) -> float:
-        """The objective at x, which is given like `x0`. Sets count only as terms, not as constraints."""
+        """The objective at x, which is given like `x0`. Sets count only as terms, not as constraints.
+
+        An `Expectation` is estimated, always from the same small batch.
+        """
+        return self._minimised(x) * (1.0 if self._cvxpy is None else self._cvxpy.sign)
+
+    def _minimised(self, x: Any) -> float:
         structure, flat = self._prepare(x, "x")
         with np.errstate(all="ignore"):
             return float(evaluate([structure.objective], structure.layout.split(flat))[0])
@@ -164,7 +178,7 @@ class Problem:
         seed : int or numpy.random.Generator, optional
             The source of all randomness.
         callback : callable, optional
-            ``callback(state)`` after each iteration, with ``state.x`` and ``state.nit``. Returning True stops.
+            ``callback(state)`` after each iteration, with ``state.x`` and ``state.nit``. True stops the run.
         verbose : bool, optional
             True prints a table. By default, a long run on a terminal shows one line of progress.
         starts : int or sequence, optional
@@ -182,7 +196,21 @@ class Problem:
         ConvergenceWarning
             If the run ends short of convergence, and that end was not asked for.
         """
-        return _warned(self._solve(x0, Options.parse(options)), options)
+        return self._answer(x0, Options.parse(options))
+
+    def _answer(self, x0: Any, options: Options) -> Result:
+        """Solve, and tell the user: through their CVXPY problem, and by a warning short of success."""
+        result = self._solve(x0, options)
+        if self._cvxpy is not None:
+            self._cvxpy.write_back(result)
+        asked = result.status == "stopped" or (result.status == "max_iter" and options.tol == 0)
+        if not (result.success or asked):
+            warnings.warn(
+                f"The solve ended with status {result.status!r}. {result.message}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return result
 
     def _solve(self, x0: Any, options: Options) -> Result:
         if options.starts is not None:
@@ -202,7 +230,7 @@ class Problem:
 
     def _solve_from_several(self, x0: Any, options: Options) -> Result:
         rng = np.random.default_rng(0 if options.seed is None else options.seed)
-        if isinstance(options.starts, numbers.Real):
+        if not np.iterable(options.starts):
             structure, x = self._prepare(x0)
             with np.errstate(all="ignore"):
                 drawn = draw_starts(structure, x, int(options.starts), rng)
@@ -223,14 +251,18 @@ class Problem:
     def _initial(self, x0: Any) -> tuple[Any, float]:
         """The start in the form of ``result.x``, and the objective there."""
         structure, x = self._prepare(x0)
-        return present(structure.layout, x), self.value(structure.layout.split(x))
+        return present(structure.layout, x), self._minimised(structure.layout.split(x))
 
     def _read(self, given: Any, what: str) -> Values:
         with _READING:
+            if self._cvxpy is not None:
+                self._cvxpy.refresh()
+                if self._x0 is None and given is None:
+                    given = self._cvxpy.start()
             return self._x0 if given is None and self._x0 is not None else self._declared.read(given, what)
 
     def _analysed(self) -> Structure:
-        known = self._analysis.structure
+        known = self._analysis.structure if self._cvxpy is None else None  # its parameters may have changed
         return known if known is not None and known.assumptions.hold() else self._prepare(None)[0]
 
     def _prepare(self, given: Any, what: str = "x0") -> tuple[Structure, Array]:
@@ -262,7 +294,7 @@ def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any)
 
     Parameters
     ----------
-    objective : expression, callable, SymPy expression or Problem
+    objective : expression, callable, SymPy expression, Problem or cvxpy.Problem
         A scalar to minimise.
     x0 : array_like or dict, optional
         The start.
@@ -277,11 +309,9 @@ def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any)
     """
     chosen = Options.parse(options)
     if isinstance(objective, Problem):
-        if not (isinstance(constraints, Sequence) and not constraints):
-            raise ModelError("A Problem already has its constraints. Give these to Problem(...).")
-        return _warned(objective._solve(x0, chosen), options)
-    problem = Problem(objective, constraints)
-    return _warned(problem._solve(x0, chosen), options)
+        _refuse_more(constraints, "A Problem")
+        return objective._answer(x0, chosen)
+    return Problem(objective, constraints)._answer(x0, chosen)
 
 
 def as_problem(source: Any) -> Problem:
@@ -289,15 +319,9 @@ def as_problem(source: Any) -> Problem:
     return source if isinstance(source, Problem) else Problem(source)
 
 
-def _warned(result: Result, options: dict[str, Any]) -> Result:
-    asked = result.status == "stopped" or (result.status == "max_iter" and options.get("tol") == 0)
-    if not (result.success or asked):
-        warnings.warn(
-            f"The solve ended with status {result.status!r}. {result.message}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return result
+def _refuse_more(constraints: Any, owner: str) -> None:
+    if not (constraints is None or (isinstance(constraints, Sequence) and not constraints)):
+        raise ModelError(f"{owner} already has its constraints. Give these where it is made.")
 
 
 def _value_alone(expression: Expr, z: Any) -> float:

@@ -105,7 +105,7 @@ def compare(
             f"{len(failed)} of {len(runs)} runs raised an error. The first: {failed[0].record['message']}",
             stacklevel=2,
         )
-    return Study(runs)
+    return Study(runs, interrupted=len(runs) < len(tasks))
 
 
 class _Each:
@@ -151,7 +151,7 @@ def _forms(plan: Plan, seed: int, options: dict[str, Any]) -> Sequence[str]:
 def _named(variants: Any) -> dict[Name, Any]:
     if not isinstance(variants, Mapping) or not variants:
         raise OptionError(
-            'variants must be a dict of names and options, such as {"APS": {}, "fixed": {"rule": Fixed(0.1)}}, '
+            'variants must be a dict of names and options, such as {"fixed": {"rule": Fixed(0.1)}}, '
             f"and is {variants!r}."
         )
     named: dict[Name, Any] = {}

@@ -28,9 +28,15 @@ class Study:
 
     Where a method takes `y`, the default is "metric" if the study has one, and otherwise "gap": the
     objective's distance from the least that any variant ended with on the same seed.
+
+    Attributes
+    ----------
+    interrupted : bool
+        Whether Ctrl-C ended `compare` before every run had finished.
     """
 
-    def __init__(self, runs: Sequence[Run]) -> None:
+    def __init__(self, runs: Sequence[Run], interrupted: bool = False) -> None:
+        self.interrupted = interrupted
         self._runs = {run.key: run for run in runs}
 
     @classmethod

@@ -1,0 +1,1 @@
+"""Problems that were written for other libraries: CVXPY, and SciPy's `minimize`."""
