@@ -9,7 +9,7 @@ import numpy as np
 
 from apsmodel.atoms import Atom
 from apsmodel.errors import ModelError
-from apsmodel.language.blocks import Block, Plain
+from apsmodel.language.blocks import Block, Plain, align_symbols
 from apsmodel.language.data import as_array, first_bad_entry
 from apsmodel.language.expression import Comparison, Deferred, Expr, Variable, walk
 from apsmodel.language.names import argument_name, label
@@ -25,7 +25,7 @@ class Declaration:
     """The checked objective and constraints, which may still wait for the shape of their variable."""
 
     def __init__(self, objective: Any, constraints: Any, scope: Mapping[str, Any]) -> None:
-        self.objective, self.constraints = _objective(objective), _constraints(constraints)
+        self.objective, *self.constraints = align_symbols([_objective(objective), *_constraints(constraints)])
         nodes = walk([self.objective, *self.constraints])
         self.variables = sorted(
             (node for node in nodes if isinstance(node, Variable)), key=lambda v: v.serial

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 from problems import regression
 
 import apsmodel as aps
@@ -28,9 +29,10 @@ SPELLINGS = [
     (LINEAR, "Norm2", [Norm2(c), np.linalg.norm(c), np.sqrt(np.mean(c**2)), SumSquares(c) ** 0.5, np.hypot(c[0], c[1])]),
     (POINT, "Quantile", [np.maximum(0, 1 - r).sum(), np.maximum(0.3 * r, -0.7 * r).mean(), -np.minimum(r, 2).sum()]),
     (GRADIENT, "Logistic", [aps.Logistic(r), np.logaddexp(0, -r).mean(), np.log(1 + np.exp(r)).sum(), np.log1p(np.exp(r)).sum()]),
-    (GRADIENT, "LogSumExp", [aps.LogSumExp(r), np.log(np.exp(r).sum())]),
+    (GRADIENT, "LogSumExp", [aps.LogSumExp(r), np.log(np.exp(r).sum()), lambda v: logsumexp(A @ v - b)]),
     (POINT, "LogSum", [aps.LogSum(x, eps=0.1), np.log1p(abs(x) / 0.1).sum(), np.log(0.1 + abs(x)).sum()]),
-    (POINT, "GroupNorm", [np.linalg.norm(X, axis=1).sum(), np.sqrt((X**2).sum(0)) @ w[:4], np.sqrt(X[0] ** 2 + X[1] ** 2).sum()]),
+    (POINT, "GroupNorm", [np.linalg.norm(X, axis=1).sum(), np.sqrt((X**2).sum(0)) @ w[:4], np.sqrt(X[0] ** 2 + X[1] ** 2).sum(),
+                          sum(k * Norm2(x - a) for k, a in zip(w, A, strict=True))]),
     (POINT, "NuclearNorm", [np.linalg.norm(X, "nuc")]),
     (POINT, "SpectralNorm", [np.linalg.norm(X, 2)]),
     (POINT, "Composite", [Norm1(r) ** 2, np.maximum(Norm1(r), Norm2(x)), np.exp(abs(x)).sum(), X.max(axis=1).sum(),
@@ -47,7 +49,7 @@ def structure_of(problem):
     ("form", "atom", "objective"), [(f, a, objective) for f, a, group in SPELLINGS for objective in group]
 )
 def test_spellings_give_the_same_atom_and_the_same_values(form, atom, objective):
-    problem = aps.Problem(objective)
+    problem = aps.Problem(objective, x0=np.ones(5) if callable(objective) else None)
     structure = structure_of(problem)
     assert problem.form == form and POINT in problem.forms
     assert [type(part.atom).__name__ for part in structure.parts] == [atom]

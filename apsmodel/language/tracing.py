@@ -82,17 +82,14 @@ class Tracer:
         Each variable's value at the start.
     distrusted : sequence of callables
         Functions whose trace was found wrong, and which are differenced instead.
-    scope : mapping, optional
-        The user's names for things, from `caller_names`.
     """
 
     def __init__(
         self,
         start: Mapping[Variable, Any],
         distrusted: Sequence[Any] = (),
-        scope: Mapping[str, Any] | None = None,
     ) -> None:
-        self.start, self.distrusted, self.scope = start, distrusted, scope or {}
+        self.start, self.distrusted = start, distrusted
         self.traces: list[Trace] = []
         self._bound: dict[Expr, Expr] = {}
         self._symbols: tuple[Any, ...] | None = None
@@ -153,20 +150,20 @@ class Tracer:
             try:
                 result = tidy(self._trace(function, args))
             except ColumnError as error:
-                raise ColumnError(f"In {self._name(function)}: {error}") from error
+                raise ColumnError(f"In {name_of(function)}: {error}") from error
             except Exception as error:
                 failure = error
         # Complex numbers inside a function with a real result lose nothing: the function is just not traced.
         if isinstance(failure, ModelError) and not isinstance(
             failure, UntraceableError | ShapeError | ComplexError
         ):
-            raise ModelError(f"In {self._name(function)}: {failure}") from failure
+            raise ModelError(f"In {name_of(function)}: {failure}") from failure
         with np.errstate(all="ignore"):
             try:
                 real = call(function, start)
             except ValueError as error:
                 if isinstance(failure, ShapeError) and not isinstance(error, ModelError):
-                    raise ShapeError(f"In {self._name(function)}: {failure}") from error
+                    raise ShapeError(f"In {name_of(function)}: {failure}") from error
                 raise
             if result is not None and self._trusted(trace := Trace(function, args, result), real):
                 label(trace.order, names_seen_by(function), invent=False)
@@ -199,10 +196,6 @@ class Tracer:
             return trace.holds({variable: nearby(value, 0.01) for variable, value in self.start.items()})
         except Exception:  # the point may lie outside the constraints, where the function need not work
             return True
-
-    def _name(self, function: Any) -> str:
-        held = (name for name, value in self.scope.items() if value is function and name[:1] != "_")
-        return next(held, name_of(function))
 
 
 def _reason(failure: Exception | None) -> str:

@@ -80,7 +80,10 @@ def row_count(structure: Structure) -> int:
 def describe(structure: Structure, size: int | None) -> list[str]:
     """A line for each term, saying whether it is sampled. A size of None is a batch that grows."""
     batch = "a batch that grows with the noise" if size is None else f"batches of {size:,}"
-    lines = [f"{mean} is sampled from its sampler, in {batch}." for mean in expectations(structure)]
+    lines = [
+        f"{mean} is drawn from its sampler in {batch}. The terms above show a batch of {mean.feed.size}."
+        for mean in expectations(structure)
+    ]
     for fate in RowSample(structure, 1).fates:
         if not fate.rows:
             lines.append(f"{fate.term} is not sampled: {fate.reason}.")

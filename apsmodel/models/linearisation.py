@@ -103,7 +103,8 @@ class Newton(Model):
             z, J = term.offset.reshape(term.shape), term.matrix
             slope = term.atom.subgradient(z).ravel()
             # A floor under the curvature keeps slope / root finite where the atom is nearly linear.
-            root = np.sqrt(np.maximum(np.ravel(term.atom.hessian_diagonal(z)), 1e-4 * np.abs(slope)))
+            bend = np.asarray(term.atom.hessian_diagonal(z)).ravel()
+            root = np.sqrt(np.maximum(bend, 1e-4 * np.abs(slope)))
             offset = np.divide(slope, root, out=np.zeros_like(slope), where=root > 0)
             if isinstance(term.atom, LogSumExp) and (linear.is_dense(J) or linear.is_small(J)):
                 mean = linear.rmatvec(J, slope)  # its Hessian is diag(p) - ppᵀ: centre the rows

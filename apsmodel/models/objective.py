@@ -136,7 +136,7 @@ class Objective:
             return self._constant_gradient
 
         def at(near: Point) -> list[Array]:
-            seeds = {self._smooth: _ONE} if self.structure.smooth.degree else {}
+            seeds: dict[int, Any] = {self._smooth: _ONE} if self.structure.smooth.degree else {}
             for i in which:
                 slope = self.weights[i] * self.atoms[i].subgradient(self.scaled(near, i))
                 seeds[i] = slope * self.scales[i].reshape(slope.shape) if i in self.scales else slope

@@ -13,7 +13,7 @@ from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.stationarity import Finding, examine, look_around, safe_step, second_opinion
-from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, evaluated, land, terms_of
+from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, evaluated, guard, land, terms_of
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
 from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
@@ -145,8 +145,7 @@ class ExactOracle:
             return None
         if better is None or not better.decrease >= self.demand * trial.length**2 / gamma:
             evaluated(self.objective, trial)
-        if trial.decrease > 0 and self.penalty and self.penalty.strays(trial.point):
-            trial.decrease = math.nan
+        guard(trial, self.penalty)
         return trial
 
     def difference(self, x: Array, y: Array) -> float:
@@ -195,6 +194,9 @@ class ExactOracle:
         """Whether the iteration's trials promise no more than rounding can hide."""
         modelled = [trial for trial in self._trials if trial.model is not None and trial.origin is origin]
         if not modelled and self._trials:  # a stepper with no model of its own
+            if self._witness and step.accepted and step.decrease > 1e-6 * self.start.size:
+                self._idle = 0  # plainly not the end, so a probe would be wasted
+                return False
             probe = attempt(self.prober, self.objective, origin, min(step.gamma, self.natural))
             modelled = [probe] if probe else []
         self._idle += 1

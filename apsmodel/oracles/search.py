@@ -12,7 +12,7 @@ from apsmodel.models.objective import Point
 from apsmodel.oracles.curvature import MEASURABLE, Hessian, updated
 from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.scaling import Scaling, natural_gamma
-from apsmodel.oracles.steps import ModelStepper, Trial, evaluated, land, terms_of
+from apsmodel.oracles.steps import ModelStepper, Trial, evaluated, guard, land, terms_of
 from apsmodel.subsolvers.subproblem import SubsolverError
 
 DENSE_CURVATURE = 300  # the most unknowns for which a dense estimate is kept
@@ -123,10 +123,11 @@ class Search:
     def _improved(self, point: Point, gamma: float) -> Trial:
         curvature = self._curvature if self._engaged else None
         trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
-        self._guard(trial)
+        guard(trial, self.stepper.penalty)
         self._corrected = False
         if trial.predicted <= 10 * self.rounding.measure(trial)[1] or trial.decrease >= 0.7 * trial.predicted:
             return trial
+        assert trial.point is not None and trial.model is not None
         self._engaged = self._corrected = True
         bend = np.zeros(len(trial.step))
         if self.model.curved and not np.isnan(trial.point.fun):
@@ -137,19 +138,11 @@ class Search:
             self._backtrack(trial, bend)
         return trial
 
-    def _guard(self, trial: Trial) -> None:
-        if (
-            self.stepper.penalty is not None
-            and trial.decrease > 0
-            and self.stepper.penalty.strays(trial.point)
-        ):
-            trial.decrease = np.nan
-
     def _offer(self, trial: Trial, step: np.ndarray) -> Point:
         """Move the trial's point to the end of this step if that is better."""
         other = replace(trial)
         other.point, other.decrease = land(self.objective, trial.origin, step, terms_of(trial))
-        self._guard(other)
+        guard(other, self.stepper.penalty)
         if other.decrease > trial.decrease or np.isnan(trial.decrease):
             trial.point, trial.decrease = other.point, other.decrease
         return other.point
@@ -158,6 +151,7 @@ class Search:
         """Solve the same model again, with each map shifted by the linearisation error seen at the trial."""
         subproblem, model = trial.subproblem, trial.model
         step, there = trial.step, trial.point
+        assert subproblem is not None and model is not None and there is not None
         bend = np.zeros(len(step))
         for _ in range(3):
             terms = list(subproblem.terms)

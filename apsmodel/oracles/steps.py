@@ -139,6 +139,12 @@ def evaluated(objective: Objective, trial: Trial) -> Trial:
     return trial
 
 
+def guard(trial: Trial, penalty: Penalty | None) -> None:
+    """Fail a trial that gains only by going far outside the constraints."""
+    if penalty is not None and trial.point is not None and trial.decrease > 0 and penalty.strays(trial.point):
+        trial.decrease = math.nan
+
+
 def terms_of(trial: Trial) -> Sequence[Term]:
     """The terms of the trial's model, if it has one."""
     return trial.model.terms if trial.model else ()

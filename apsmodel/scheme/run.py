@@ -14,7 +14,7 @@ import numpy as np
 from apsmodel.scheme.loop import Step, iterate
 from apsmodel.scheme.rules import Rule
 
-_COLUMNS = {"gamma": float, "accepted": bool, "decrease": float, "d_norm": float}
+_COLUMNS: dict[str, type] = {"gamma": float, "accepted": bool, "decrease": float, "d_norm": float}
 _COLUMNS |= {"fun": float, "time": float, "samples": int}
 _QUIET = 3.0  # seconds before a run on a terminal shows its progress unasked
 

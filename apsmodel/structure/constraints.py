@@ -40,7 +40,7 @@ def constraint_parts(constraint: Expr, assumptions: Assumptions) -> list[Part]:
             f"The bound in {constraint} has {first_bad_entry(np.where(np.isinf(value), 0, value))}."
         )
     if z.shape != constraint.shape:
-        z = np.broadcast_to(z, constraint.shape)  # type: ignore[call-overload]
+        z = as_expr(np.broadcast_to(z, constraint.shape))
     return _compared(constraint, z, relation, bound, sign, assumptions)
 
 

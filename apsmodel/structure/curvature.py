@@ -21,6 +21,7 @@ from apsmodel.language.nodes import (
     Mark,
     MatMul,
     SingularValues,
+    SoftMaximum,
     Sum,
 )
 from apsmodel.language.opaque import Opaque
@@ -79,8 +80,8 @@ def outer(node: Expr, assumptions: Assumptions) -> Outer | None:
         if node.weak_convexity or node.is_set:
             return None
         return Outer(True, node.monotonicity, node.nonnegative, args, lambda cp, z: node.cvxpy(z))
-    if isinstance(node, Largest | Length):
-        if isinstance(args[0], SingularValues):
+    if isinstance(node, Largest | Length | SoftMaximum):
+        if isinstance(args[0], SingularValues) and not isinstance(node, SoftMaximum):
             name = "sigma_max" if isinstance(node, Largest) else "norm"
             order = () if isinstance(node, Largest) else ("fro",)
             return Outer(True, None, True, args[0].args, lambda cp, z: getattr(cp, name)(z, *order))
@@ -88,8 +89,9 @@ def outer(node: Expr, assumptions: Assumptions) -> Outer | None:
         def lines(z: Any) -> Any:
             return z.flatten(order="C")[node.lines.ravel()].reshape(node.lines.shape, order="C")
 
-        if isinstance(node, Largest):
-            return Outer(True, "increasing", False, args, lambda cp, z: cp.max(lines(z), axis=1))
+        if not isinstance(node, Length):
+            top = "max" if isinstance(node, Largest) else "log_sum_exp"
+            return Outer(True, "increasing", False, args, lambda cp, z: getattr(cp, top)(lines(z), axis=1))
         return Outer(True, "magnitude", True, args, lambda cp, z: cp.norm(lines(z), 2, axis=1))
     if isinstance(node, Sum) and isinstance(args[0], SingularValues):
         return Outer(True, None, True, args[0].args, lambda cp, z: cp.normNuc(z))
@@ -236,7 +238,7 @@ def refuse_concave(node: Expr, negated: bool) -> NoReturn:
     """Raise for a nonsmooth term that bends downwards."""
     if negated:
         raise StructureError(
-            f"{node} has a negative weight. Its kinks then point upwards, so it is not weakly convex. {_SUBTRACTED}"
+            f"{node} has a negative weight. Subtracting it makes concave kinks, so it is not weakly convex. {_SUBTRACTED}"
         )
     raise StructureError(
         f"{node} is concave with a kink, like a minimum of two terms, so it is not weakly convex. Solve one "

@@ -29,6 +29,7 @@ from apsmodel.language.nodes import (
     Length,
     MatMul,
     SingularValues,
+    SoftMaximum,
     Sum,
     as_expr,
     joined,
@@ -77,6 +78,8 @@ def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
         return Spelt(node, top)
     if isinstance(node, SingularValues) and uniform:
         return Spelt(NuclearNorm(node.args[0]), top)
+    if isinstance(node, SoftMaximum) and not node.shape:
+        return Spelt(LogSumExp(node.args[0]), top)
     if isinstance(node, Length):
         return _lengths(node.args[0], node.axes, weights)
     if isinstance(node, MatMul) and not node.shape and _same(*node.args):
@@ -107,7 +110,7 @@ def _squared(node: Expr) -> Expr | None:
     return _inside(node, "square")
 
 
-def _same(a: Any, b: Any, depth: int = 8) -> bool:
+def _same(a: Any, b: Any, *, depth: int = 8) -> bool:
     """Whether two short expressions were written alike."""
     if a is b:
         return True
@@ -119,7 +122,7 @@ def _same(a: Any, b: Any, depth: int = 8) -> bool:
         alike = (a.coefficients, a.offset) == (b.coefficients, b.offset)
     else:
         alike = type(a) is MatMul or (type(a) is Elementwise and a.function is b.function)
-    return alike and all(_same(p, q, depth - 1) for p, q in zip(a.args, b.args, strict=True))
+    return alike and all(_same(p, q, depth=depth - 1) for p, q in zip(a.args, b.args, strict=True))
 
 
 def _stacked(items: Any, like: Expr) -> Expr:
@@ -168,7 +171,7 @@ def _root(inside: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
     return Spelt(Norm2(joined([(w / top) ** 0.5 * z for z, w in pieces])), float(weights) * top**0.5)
 
 
-def _affine_in(node: Expr) -> tuple[Expr, float, float]:
+def _affine_in(node: Any) -> tuple[Expr, float, float]:
     """(z, a, b) with node = a z + b, for numbers a and b."""
     a, b = 1.0, 0.0
     while isinstance(node, Combination) and len(node.args) == 1:
@@ -179,6 +182,7 @@ def _affine_in(node: Expr) -> tuple[Expr, float, float]:
 def _logarithm(node: Elementwise, weight: float) -> Spelt | None:
     """log(1 + exp(z)), log(sum(exp(z))) and log(1 + abs(z) / eps)."""
     name = node.function.name
+    z: Expr | None
     if name == "logaddexp":
         for zero, z in (node.args, node.args[::-1]):
             if type(zero) is Constant and z.shape == node.shape and not np.any(zero.data):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.atoms import Atom, Max, Norm1, Quantile, SumSquares
+from apsmodel.atoms import Atom, GroupNorm, Max, Norm1, Norm2, Quantile, SumSquares
 from apsmodel.errors import StructureError
 from apsmodel.language.expression import AFFINE, SMOOTH, Expr
 from apsmodel.language.functions import MAXIMUM, MINIMUM
@@ -22,7 +22,7 @@ from apsmodel.structure.spellings import Spelt, as_atom, weighted
 from apsmodel.structure.summands import Summand, summands
 
 _FEW = 8  # more like terms than this come from a loop, and are joined into one
-_HOMOGENEOUS = {Norm1: 1.0, Quantile: 1.0, SumSquares: 2.0}
+_HOMOGENEOUS = {Norm1: 1.0, Norm2: 1.0, Quantile: 1.0, SumSquares: 2.0}
 
 
 class Terms:
@@ -145,7 +145,8 @@ def _joined(parts: list[Part]) -> list[Part]:
     groups: dict[Any, list[Part]] = defaultdict(list)
     for part in parts:
         atom, settings = part.atom, part.atom.settings()
-        alike = atom.separable and all(isinstance(value, int | float) for value in settings.values())
+        numeric = all(isinstance(value, int | float) for value in settings.values())
+        alike = numeric and (atom.separable or type(atom) is Norm2)
         weight = None if type(atom) in _HOMOGENEOUS else part.weight
         kind = type(atom), tuple(settings.items()), weight, id(part.factor), part.role, part.affine
         groups[kind if alike else id(part)].append(part)
@@ -154,11 +155,13 @@ def _joined(parts: list[Part]) -> list[Part]:
         if len(group) <= _FEW:
             result += group
             continue
-        first = group[0]
+        first, sizes = group[0], [part.argument.size for part in group]
         argument, weight = joined([part.argument for part in group]), first.weight
         if type(first.atom) in _HOMOGENEOUS:
-            weights = np.repeat([part.weight for part in group], [part.argument.size for part in group])
+            weights = np.repeat([part.weight for part in group], sizes)
             argument, weight = weighted(argument, weights, _HOMOGENEOUS[type(first.atom)])
         atom_of_all: Atom = first.atom.rebuilt([argument])
+        if type(first.atom) is Norm2:
+            atom_of_all = GroupNorm(argument, groups=np.repeat(np.arange(len(group)), sizes))
         result.append(replace(first, atom=atom_of_all, source=atom_of_all, weight=weight))
     return result

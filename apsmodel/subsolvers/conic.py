@@ -3,35 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from apsmodel import linear
+from apsmodel.atoms import Set
 from apsmodel.atoms.base import Set
-from apsmodel.linear import Array, Operator
+from apsmodel.linear import Array, Selection
+from apsmodel.subsolvers.cone_forms import cone_form
 from apsmodel.subsolvers.piecewise import check_sets
 from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, Subproblem, SubsolverError
 
 _PASSES = 4  # solves that may go to finding the size of the step
 
 
-def _clarabel(tolerance: float, reduced: float) -> tuple[str, dict[str, float], float, float]:
-    names = ("gap_abs", "gap_rel", "feas")
-    options = {f"tol_{name}": tolerance for name in names} | {
-        f"reduced_tol_{name}": reduced for name in names
-    }
-    return "CLARABEL", options, tolerance, reduced
-
-
-# The solver, its options, and its tolerances when it reports "optimal" and "optimal_inaccurate".
-_ATTEMPTS = (
-    _clarabel(1e-12, 1e-9),
-    _clarabel(1e-9, 1e-6),
-)
-
-
+# The tolerances at which Clarabel reports "Solved" and "AlmostSolved". A failure is tried again more loosely.
+_ATTEMPTS = ((1e-12, 1e-9), (1e-9, 1e-6))
+_INFEASIBLE = {"PrimalInfeasible", "AlmostPrimalInfeasible"}
 class Cvxpy:
     """Solves any convex subproblem whose atoms have a CVXPY form, with Clarabel."""
 
@@ -96,7 +85,7 @@ def _step_length(subproblem: Subproblem) -> Array:
     energy, violations = 0.0, []
     for term in subproblem.terms:
         z = term.offset.reshape(term.shape)
-        if term.atom.is_set:
+        if isinstance(term.atom, Set):
             projects = term.atom.offers("prox")
             distance = np.linalg.norm(z - term.atom.prox(z, 1.0)) if projects else term.atom.violation(z)
             violations.append((term.matrix, distance))
@@ -129,41 +118,51 @@ def _sharpened(subproblem: Subproblem, solution: Solution) -> Solution:
     return Solution(step, solution.gap, solution.multipliers, solution.subsolver)
 
 
-def _cones(dims: Any) -> Array:
-    """For each row of a cone program, the number of its cone. A cone's rows must share one unit."""
-    sizes = [1] * (dims.zero + dims.nonneg) + list(dims.soc) + [k * (k + 1) // 2 for k in dims.psd]
-    sizes += [3] * (dims.exp + len(dims.p3d)) + [len(alpha) + 1 for alpha in getattr(dims, "pnd", ())]
-    return np.repeat(np.arange(len(sizes)), sizes)
+def _entries(J: linear.Matrix) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the entries that are not zero."""
+    if isinstance(J, Selection):
+        return np.arange(J.shape[0]), J.index, J.factors
+    if sp.issparse(J):
+        J = J.tocoo()
+        return J.row, J.col, J.data
+    rows, columns = np.nonzero(J := linear.dense(J))
+    return rows, columns, J[rows, columns]
+
+
+def _assembled(blocks: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sp.csc_array:
+    rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
+    return sp.csc_array((values, (rows, columns)), shape=shape)
 
 
 class _Program:
-    """The subproblem in CVXPY, with a variable z == offset + J s for each term."""
+    """The subproblem as a cone program: the step, then each atom's form, linked by J s - z == -offset.
+
+    The links are the first rows, and their dual variables are the multipliers.
+    """
 
     def __init__(self, subproblem: Subproblem) -> None:
-        import cvxpy as cp
+        import clarabel
 
-        self.subproblem = subproblem
-        self.matrices = [
-            linear.dense(J) if linear.is_dense(J) or isinstance(J, Operator) else linear.sparse(J)
-            for J in (term.matrix for term in subproblem.terms)
-        ]
-        self.step = s = cp.Variable(subproblem.gradient.size)
-        objective = subproblem.gradient @ s + cp.quad_form(s, sp.diags_array(_diagonal(subproblem) / 2), True)
+        self.subproblem, terms, n = subproblem, subproblem.terms, subproblem.gradient.size
+        self.forms = forms = [cone_form(term.atom, term.shape) for term in terms]
+        self.matrices = [_entries(term.matrix) for term in terms]
+        self.links = np.cumsum([0, *(term.offset.size for term in terms)])
+        self.c = np.concatenate([subproblem.gradient, *(t.weight * f.c for t, f in zip(terms, forms, strict=True))])
+        self.b = np.concatenate([np.zeros(0), *(-term.offset for term in terms), *(form.b for form in forms)])
+        self.cones = [clarabel.ZeroConeT(self.links[-1]), *(cone for form in forms for cone in form.cones)]
+        A, P = [_entries(np.zeros((0, n)))], [(np.arange(n), np.arange(n), _diagonal(subproblem))]
         if subproblem.curvature is not None:
-            objective += cp.quad_form(s, cp.psd_wrap((subproblem.curvature + subproblem.curvature.T) / 4))
-        numbers = [subproblem.gradient, *self.matrices, *(term.offset for term in subproblem.terms)]
-        if not all(linear.is_finite(array) for array in numbers):
+            P.append(_entries(np.triu(subproblem.curvature + subproblem.curvature.T) / 2))
+        top, left = self.links[-1], n
+        for term, form, (i, j, values), link in zip(terms, forms, self.matrices, self.links, strict=False):
+            own = np.arange(term.offset.size)
+            A += [(link + i, j, values), (link + own, left + form.argument, np.full(own.size, -1.0))]
+            A.append((top + form.A.row, left + form.A.col, form.A.data))
+            P.append((left + form.P.row, left + form.P.col, term.weight * form.P.data))
+            top, left = top + len(form.b), left + len(form.c)
+        self.A, self.P = _assembled(A, (top, left)), _assembled(P, (left, left))
+        if not all(map(linear.is_finite, (self.A, self.P, self.c, self.b[: self.links[-1]]))):
             raise SubsolverError("The subproblem holds NaN or inf.")
-        self.arguments = [cp.Variable(term.offset.size) for term in subproblem.terms]
-        self.links, sets = [], []
-        for term, J, z in zip(subproblem.terms, self.matrices, self.arguments, strict=True):
-            self.links.append(term.offset + J @ s == z)
-            form = term.atom.cvxpy(cp.reshape(z, term.shape, order="C"))
-            if term.atom.is_set:
-                sets += form
-            else:
-                objective += term.weight * form
-        self.problem = cp.Problem(cp.Minimize(objective), self.links + sets)
 
     def size(self, length: Array) -> float:
         """The size of the objective's parts over steps of this length."""
@@ -179,74 +178,48 @@ class _Program:
         return float(max(parts))
 
     def solve(self, length: Array) -> Solution:
-        """Solve with the step measured in this length, trying each conic solver until one succeeds."""
-        import cvxpy as cp
-
-        size = self.size(length)
-        units = [
-            max(np.abs(term.offset).max(), (abs(J) @ length).max() / length.size**0.5) or 1.0
-            for term, J in zip(self.subproblem.terms, self.matrices, strict=True)
-        ]
+        """Solve with the step measured in this length, and each term's variables in its argument's unit."""
+        size, terms = self.size(length), self.subproblem.terms
+        columns, links, cones = [length], [np.zeros(0)], []
+        for term, form, (i, j, values) in zip(terms, self.forms, self.matrices, strict=True):
+            response = np.bincount(i, np.abs(values) * length[j], 1).max() / length.size**0.5
+            unit = max(np.abs(term.offset).max(), response) or 1.0
+            columns.append(np.where(form.columns, unit, 1.0))
+            links.append(np.full(term.offset.size, 1 / unit))
+            cones.append(np.where(form.rows, 1 / unit, 1.0))
+        across, down = np.concatenate(columns), np.concatenate(links + cones)
+        P, A = _scaled(self.P, across / size, across), _scaled(self.A, down, across)
         statuses = []
-        for solver, options, tight, loose in _ATTEMPTS:
-            status = self._run(solver, options, length, units, size)
-            if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) and np.isfinite(self.step.value).all():
-                multipliers = [
-                    np.ravel(link.dual_value) * (size / unit)
-                    for link, unit in zip(self.links, units, strict=True)
-                ]
+        for tight, loose in _ATTEMPTS:
+            status, x, y = _clarabel(P, across * self.c / size, A, down * self.b, self.cones, tight, loose)
+            if status in ("Solved", "AlmostSolved") and np.isfinite(step := x[: length.size]).all():
+                multipliers = np.split(y * down * size, self.links[1:])[:-1]
                 # The solver's tests are on the largest residual, and errors add up over the rows.
-                rows = length.size + sum(z.size for z in self.arguments)
-                scale = size * max(1.0, np.abs(self.step.value).max()) ** 2 * (10 + rows**0.5)
-                gap = float((tight if status == cp.OPTIMAL else loose) * scale)
-                return Solution(self.step.value * length, gap, multipliers, Cvxpy.name)
+                scale = size * max(1.0, np.abs(step).max()) ** 2 * (10 + (length.size + self.links[-1]) ** 0.5)
+                gap = float((tight if status == "Solved" else loose) * scale)
+                return Solution(step * length, gap, multipliers, Cvxpy.name)
             statuses.append(status)
-        # The proximal term rules out unboundedness, so "unbounded" is a numerical failure like the rest.
-        infeasible = {cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE, cp.settings.INFEASIBLE_OR_UNBOUNDED}
-        if infeasible.intersection(statuses) and _is_outside(self.subproblem):
+        # The proximal term rules out unboundedness, so "DualInfeasible" is a numerical failure like the rest.
+        if _INFEASIBLE.intersection(statuses) and _is_outside(self.subproblem):
             raise InfeasibleError("The constraints have no point in common.")
-        report = ", ".join(
-            f"{attempt[0]}: {status}" for attempt, status in zip(_ATTEMPTS, statuses, strict=True)
-        )
-        raise SubsolverError(f"CVXPY could not solve the subproblem ({report}).")
+        raise SubsolverError(f"Clarabel could not solve the subproblem ({', then '.join(statuses)}).")
 
-    def _run(
-        self, solver: str, options: dict[str, float], length: Array, units: list[float], size: float
-    ) -> str:
-        """Solve the cone program in the given units, and leave the answer in those units.
 
-        The cone program is rescaled, and not the expressions, to reach the variables that CVXPY adds.
-        They take the unit of the term that they are connected to.
-        """
-        import cvxpy as cp
-        from scipy.sparse.csgraph import connected_components
+def _scaled(M: sp.csc_array, rows: Array, columns: Array) -> sp.csc_array:
+    values = M.data * rows[M.indices] * np.repeat(columns, np.diff(M.indptr))
+    return sp.csc_array((values, M.indices, M.indptr), shape=M.shape)
 
-        try:
-            data, chain, inverse = self.problem.get_problem_data(solver, solver_opts={})
-            A, start = sp.csr_array(data["A"]), data[cp.settings.PARAM_PROB].var_id_to_col
-            m, n = A.shape
-            steps = slice(start[self.step.id], start[self.step.id] + length.size)
-            others = np.ones(n)
-            others[steps] = 0.0
-            cone = _cones(data["dims"])
-            entries = sp.coo_array(A @ sp.diags_array(others))
-            entries.eliminate_zeros()
-            graph = sp.coo_array((np.ones(entries.nnz), (entries.col, n + cone[entries.row])), (n + m, n + m))
-            count, label = connected_components(graph, directed=False)
-            unit = np.ones(count)
-            for z, own in zip(self.arguments, units, strict=True):
-                unit[label[start[z.id] : start[z.id] + z.size]] = own
-            columns, rows = unit[label[:n]], 1 / unit[label[n + cone]]
-            columns[steps] = length
-            C = sp.diags_array(columns)
-            scaled: dict[str, Any] = data | {
-                "A": sp.csc_array(sp.diags_array(rows) @ A @ C),
-                "b": rows * data["b"],
-                "c": columns * data["c"] / size,
-                "P": sp.csc_array(C @ data["P"] @ C / size),
-            }
-            raw = chain.solver.solve_via_data(scaled, False, False, dict(options))
-            self.problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
-            return cp.SOLVER_ERROR
-        return self.problem.status
+
+def _clarabel(
+    P: sp.csc_array, c: Array, A: sp.csc_array, b: Array, cones: list[object], tight: float, loose: float
+) -> tuple[str, Array, Array]:
+    """The status, and the primal and dual variables."""
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    for name in ("gap_abs", "gap_rel", "feas"):
+        setattr(settings, f"tol_{name}", tight)
+        setattr(settings, f"reduced_tol_{name}", loose)
+    answer = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
+    return str(answer.status), np.array(answer.x), np.array(answer.z)
