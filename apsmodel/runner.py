@@ -16,9 +16,9 @@ from apsmodel.models.batches import Batches, describe, row_count
 from apsmodel.models.objective import Objective, Point, new_counts
 from apsmodel.options import OptionError, Options
 from apsmodel.oracles.assembly import Method, form_model
-from apsmodel.oracles.black_box import full_oracle
 from apsmodel.oracles.custom import CustomStepper, Model
 from apsmodel.oracles.exact import Outcome
+from apsmodel.oracles.inexact import full_oracle
 from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
 from apsmodel.oracles.start import first_point
 from apsmodel.oracles.steps import ModelStepper
@@ -45,7 +45,7 @@ def chosen_form(structure: Structure, options: Options) -> str:
 
 def chosen_subsolver(structure: Structure, options: Options) -> str:
     """The subsolver asked for, or the only one that a black box allows."""
-    if structure.black_boxes and not isinstance(options.method, Model):
+    if structure.black_boxes:
         if options.subsolver not in ("auto", SUBGRADIENT):
             raise OptionError(
                 f'subsolver="{options.subsolver}" does not apply: {structure.black_boxes[0].source} is a '
@@ -129,8 +129,8 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     elif ending.status == "max_iter" and plan is not None and not plan.hands_over:
         ending = Ending(
             "max_iter",
-            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If history['fun'] is "
-            "still falling, raise max_iter. With tol=0 this end gives no warning.",
+            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If the objective "
+            "is still falling, raise max_iter. With tol=0 this end gives no warning.",
         )
     presented = present(layout, outcome.x)
     values = presented.values() if isinstance(presented, dict) else [presented]

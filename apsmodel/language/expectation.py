@@ -165,7 +165,9 @@ class Feed:
             raise ExhaustedError("The sampler ran out of data before the first iteration.") from None
         if batch is None:
             raise ModelError("The sampler returned None. It must return the batch.")
-        return batch
+        # The sampler may refill its buffers, and subsolvers know a matrix by its identity.
+        items = (item.copy() if isinstance(item, np.ndarray) else item for _, item in _items(batch, ""))
+        return _refilled(batch, items)
 
     def _arrays(self) -> list[tuple[str, Any]] | None:
         """The batch's arrays by name. None if it holds anything else, which only the loss understands."""
@@ -180,8 +182,8 @@ class Feed:
 
 
 def _items(batch: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(batch, tuple | Mapping):
-        for key, item in batch.items() if isinstance(batch, Mapping) else enumerate(batch):
+    if isinstance(batch, tuple | dict):
+        for key, item in batch.items() if isinstance(batch, dict) else enumerate(batch):
             yield from _items(item, key if isinstance(key, str) else f"{name}[{key}]")
     else:
         yield name, batch
@@ -189,7 +191,7 @@ def _items(batch: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 def _refilled(batch: Any, items: Iterator[Any]) -> Any:
     """The batch's nest of tuples and dicts, around other items."""
-    if isinstance(batch, Mapping):
+    if isinstance(batch, dict):
         return {key: _refilled(item, items) for key, item in batch.items()}
     if isinstance(batch, tuple):
         return getattr(batch, "_make", tuple)([_refilled(item, items) for item in batch])

@@ -1,8 +1,8 @@
 """A proximal bundle: better points for a black box, and the certificate that its subgradients can give.
 
-Each subgradient g at a point y gives a cut, f(y) + gᵀ(z - y). Their maximum models f. A weakly convex f can dip
-below a cut by a multiple of ‖z - y‖², so each cut is lowered by such a multiple. When the model then promises
-no decrease, a convex combination of subgradients taken right beside the point nearly vanishes.
+Each subgradient g at a point y gives a cut, f(y) + gᵀ(z - y). Their maximum models f. A weakly convex f can
+dip below a cut by a multiple of ‖z - y‖², so each cut is lowered by such a multiple. When the model then
+promises no decrease, a convex combination of subgradients taken right beside the point nearly vanishes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from apsmodel.oracles.subgradient import terms_at
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError, Term
 
-_TOLERANCE = 1e-9  # the decrease that a certificate leaves on offer, as a share of the scale
+_TOLERANCE = 1e-11  # the decrease that a certificate leaves on offer, as a share of the scale
 _LOCALITY = 0.01  # a cut from as far away as x is long is lowered by at least this share of the scale
 _MOST_CUTS = 150
 
@@ -57,7 +57,9 @@ class Bundle:
         self._cut = [
             i
             for i, part in enumerate(objective.parts)
-            if not part.affine or any(part is box for box in boxes) or part.atom.smooth
+            if not part.affine
+            or any(part is box for box in boxes)
+            or (part.atom.smooth and not part.atom.offers("pieces"))
         ]
         self._kept = tuple(i for i in range(len(objective.parts)) if i not in self._cut)
         self._route, self._max, self._reach = Route(), Max(), reach

@@ -11,9 +11,11 @@ from apsmodel.linear import Array
 from apsmodel.models.linearisation import Model
 from apsmodel.models.objective import Objective
 from apsmodel.oracles.assembly import ProximalPoint
+from apsmodel.oracles.inexact import black_box_prox
 from apsmodel.oracles.rounding import EPS
 from apsmodel.oracles.start import first_point
 from apsmodel.oracles.steps import ModelStepper, evaluated
+from apsmodel.structure.sampling import expectations
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import InfeasibleError, SubsolverError
 
@@ -33,12 +35,17 @@ def exact_prox(objective: Objective, v: Array, gamma: float) -> Array:
 
 def moreau_gradient(objective: Objective, x: Array, gamma: float) -> tuple[Array, float]:
     """(x - prox(x)) / γ, and the largest ρ that second differences of the objective show."""
+    if expectations(objective.structure):
+        raise ModelError("An Expectation has no exact prox. Write the loss on one large batch as a Problem.")
     try:
         start = first_point(objective, x).x
     except InfeasibleError:
         raise ModelError("The constraints have no common point, so there is no Moreau envelope.") from None
     try:
-        y = ProximalPoint(objective).prox(x, gamma, start)[0]
+        if objective.structure.black_boxes:
+            y = black_box_prox(objective, x, gamma, start)
+        else:
+            y = ProximalPoint(objective).prox(x, gamma, start)[0]
     except SubsolverError:
         return np.full(len(x), np.nan), max(_weak_convexity(objective, start, start), 1 / gamma)
     return (x - y) / gamma, _weak_convexity(objective, start, y)

@@ -10,10 +10,11 @@ import numpy as np
 from apsmodel.language.expectation import ExhaustedError
 from apsmodel.linear import Array
 from apsmodel.models.batches import Batches
+from apsmodel.models.linearisation import Newton
 from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.assembly import Method, ProximalPoint, form_model
-from apsmodel.oracles.black_box import BlackBoxOracle, full_oracle
 from apsmodel.oracles.exact import UNBOUNDED, ExactOracle, Outcome
+from apsmodel.oracles.inexact import InexactOracle, full_oracle
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.scaling import natural_gamma
 from apsmodel.oracles.steps import ModelStepper, Stepper, attempt, land
@@ -29,6 +30,8 @@ _GROWTH = 1.25  # of the batch that is wanted, each time that noise spoils a ste
 _MOST, _MOST_ENTRIES = 2**16, 2**23  # a stream's largest batch, and the most samples times unknowns in it
 _EXCESS = 4  # a stream's run ends when it wants this many times its largest batch
 _SHARE, _PASSES = 8, 10  # exact oracles take over at a batch of 1/8 of the rows, or after 10 passes' worth
+_NEWTON = 500  # the most unknowns for which a growing batch uses the curvature of its smooth atoms
+_STEER = 20  # iterations between checks on the weight of a penalty under the subgradient method
 _STILL = 12  # iterations in a row whose steps are lost in the rounding of x
 
 
@@ -56,17 +59,31 @@ def first_size(unknowns: int) -> int:
     return _FIRST * 2 ** min(math.ceil(math.log2(max(2 * unknowns / _FIRST, 1))), 4)
 
 
+def batch_stepper(objective: Objective, method: Method, plan: Plan, penalty: Penalty | None) -> Stepper:
+    """The stepper for the model of a batch."""
+    model = form_model(objective, method.form)
+    if method.form == PROXIMAL_POINT and not model.exact:
+        return ProximalPoint(objective, method.subsolver, penalty)
+    free = plan.size is None and method.accelerate and method.subsolver == "auto"
+    simple = all(
+        any(map(atom.offers, ("pieces", "convex_part", "hessian_diagonal"))) for atom in objective.atoms
+    )
+    if free and simple and objective.structure.affine and objective.n <= _NEWTON:
+        model = Newton(objective)  # a growing batch leaves few iterations, too few for gradient steps
+    return ModelStepper(model, Route(method.subsolver), 1e-3 if method.accelerate else 1e-10, penalty)
+
+
 class SampledOracle:
     """Candidates and differences from independent batches.
 
-    A sampled run proves nothing, so it ends as "converged" only after a growing batch has handed a finite data
-    set over to the exact oracles.
+    A sampled run proves nothing, so it ends as "converged" only after a growing batch has handed a finite
+    data set over to the exact oracles.
     """
 
     def __init__(self, whole: Objective, start: Point, method: Method, plan: Plan) -> None:
         self.whole, self.start, self.method, self.plan, self.counts = whole, start, method, plan, whole.counts
         self.x, self.fun = start.x, start.fun
-        self.exact: ExactOracle | BlackBoxOracle | None = None
+        self.exact: ExactOracle | InexactOracle | None = None
         self._wanted = float(plan.size or first_size(whole.n))
         self._batches = self._compile(int(self._wanted))
         self._penalty: Penalty | None = None
@@ -83,6 +100,7 @@ class SampledOracle:
         self._own = math.nan  # the candidate's decrease on the batch that it came from
         self._values = self.fun, self.fun  # at x and y, on the batch of the last difference
         self._still, self._peak, self._exhausted = 0, 0.0, False
+        self._distance = math.inf  # from the nonlinear constraints, at the last check
 
     def _compile(self, size: int) -> Batches:
         return Batches(self.whole.structure, self.x, size, self.plan.rng, self.counts)
@@ -112,22 +130,13 @@ class SampledOracle:
     def _by_model(self, x: Array, gamma: float) -> Proposal | None:
         objective = self._draw()
         if self._stepper is None or self._stepper[0] is not objective:
-            self._stepper = objective, self._model_stepper(objective)
+            self._stepper = objective, batch_stepper(objective, self.method, self.plan, self._penalty)
         here = objective.at(x)
         trial = None if math.isnan(here.fun) else attempt(self._stepper[1], objective, here, gamma)
         if trial is None or trial.point is None or (self._penalty and self._penalty.strays(trial.point)):
             return None
         self._own, self._subsolver = trial.decrease, trial.subsolver
         return Proposal(trial.point.x, trial.length / gamma)
-
-    def _model_stepper(self, objective: Objective) -> Stepper:
-        method = self.method
-        model = form_model(objective, method.form)
-        if method.form == PROXIMAL_POINT and not model.exact:
-            return ProximalPoint(objective, method.subsolver, self._penalty)
-        return ModelStepper(
-            model, Route(method.subsolver), 1e-3 if method.accelerate else 1e-10, self._penalty
-        )
 
     def _by_subgradients(self, x: Array, gamma: float) -> Proposal:
         objective = self._batches.objective
@@ -166,8 +175,12 @@ class SampledOracle:
         self._peak = max(self._peak, size)
         if step.gamma * step.d_norm > 1e-14 * max(size, 1e-6 * self._peak):
             self._still = 0
-        elif step.gamma < 1e-30 * self.natural if math.isnan(step.d_norm) else True:
+        elif math.isnan(step.d_norm):
+            self._still += step.gamma < 1e-30 * self.natural
+        else:  # a γ that starts too small is still on its way up
             self._still += not step.accepted or step.gamma >= self.natural
+        if self._penalty is not None and self._inner and step.k % _STEER == _STEER - 1:
+            self._steer(self._penalty, step)
         if self.plan.size is None and not self._exhausted:
             self._adapt(step)
         if self._exhausted:
@@ -177,6 +190,12 @@ class SampledOracle:
         if size > 1e20 * max(1.0, float(np.linalg.norm(self.start.x))) and self.fun < self.start.fun:
             return UNBOUNDED
         return self._stall()
+
+    def _steer(self, penalty: Penalty, step: Step) -> None:
+        """Raise the weight if the constraints stay much further off than the steps are long."""
+        before, self._distance = self._distance, penalty.distance(penalty.objective.at(step.x))
+        if self._distance > max(before / 2, 10 * step.gamma * step.d_norm):
+            penalty.tighten(4.0)
 
     def _adapt(self, step: Step) -> None:
         demanded = self.method.demand * step.gamma * step.d_norm**2
@@ -209,21 +228,22 @@ class SampledOracle:
         if noisy:
             return Ending(
                 "stalled",
-                f"The noise in batches of {size:,} hides any further decrease, so x is about as accurate as a "
-                "fit to that many samples. Samples cannot prove convergence. For more accuracy, solve again "
-                "from result.x with a larger batch_size.",
+                f"The noise in batches of {size:,} hides any further decrease, and samples cannot prove "
+                "convergence. For more accuracy, solve again from result.x with a larger batch_size, and "
+                "give the unknowns similar scales.",
             )
         remedy = ' Use a larger batch_size, or "auto".' if self.plan.size else ""
         return Ending(
             "stalled",
-            f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or noise "
-            f"has driven γ to zero, and samples cannot prove which.{remedy}",
+            f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or "
+            f"noise has driven γ to zero, and samples cannot prove which.{remedy}",
         )
 
     def _last_point(self) -> Point:
-        """The iterate on all the data, or the start if rows that were never drawn are undefined there."""
+        """The iterate on all the data, or the start if that proves better."""
         point = self.whole.at(self.x)
-        return self.start if math.isnan(point.fun) else point
+        comparable = self.plan.rows is not None and not self.whole.penalties
+        return self.start if math.isnan(point.fun) or (comparable and point.fun > self.start.fun) else point
 
     def outcome(self) -> Outcome:
         """The last iterate. Its value takes one pass over a data set, and is an estimate for a stream."""

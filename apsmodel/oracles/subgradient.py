@@ -1,9 +1,10 @@
-"""Candidates from the subgradient method, in any form, on all the data or on a fresh batch each inner step."""
+"""Candidates from the subgradient method, in any form, on all the data or on fresh batches."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from apsmodel.subsolvers.subgradient import Domain, averaged_subgradient
 from apsmodel.subsolvers.subproblem import SubsolverError, Term
 
 INNER_STEPS = 100
-_ONE = np.float64(1)
+_ONE: Any = np.float64(1)
 
 
 def terms_at(objective: Objective, point: Point, which: tuple[int, ...]) -> list[Term]:
