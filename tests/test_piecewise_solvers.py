@@ -356,34 +356,34 @@ def test_one_instance_follows_changing_subproblems(solver):
     check(bare := replace(first, terms=[]), [], instance.solve(bare, EXACT))
 
 
-def report(monkeypatch, *statuses):
-    """Make the conic solvers report these statuses in turn. Returns the list of the solvers called."""
-    run, queue, called = conic._Program._run, list(statuses), []
+def report(monkeypatch, *answers):
+    """Make Clarabel report these statuses and errors in turn. Returns the list of the tolerances asked."""
+    run, queue, asked = conic._clarabel, list(answers), []
 
-    def scripted(self, solver, *rest):
-        called.append(solver)
-        status = run(self, solver, *rest)
-        return queue.pop(0) if queue else status
+    def scripted(*arguments):
+        asked.append(arguments[-1])
+        answer = run(*arguments)
+        return conic._Answer(*queue.pop(0), answer.x, answer.y) if queue else answer
 
-    monkeypatch.setattr(conic._Program, "_run", scripted)
-    return called
+    monkeypatch.setattr(conic, "_clarabel", scripted)
+    return asked
 
 
 @pytest.mark.parametrize(
     ("status", "error"),
     [
-        (cp.INFEASIBLE, InfeasibleError),
-        (cp.INFEASIBLE_INACCURATE, InfeasibleError),
-        (cp.settings.INFEASIBLE_OR_UNBOUNDED, InfeasibleError),
-        (cp.UNBOUNDED, SubsolverError),
-        (cp.UNBOUNDED_INACCURATE, SubsolverError),
-        (cp.USER_LIMIT, SubsolverError),
-        (cp.SOLVER_ERROR, SubsolverError),
+        (("PrimalInfeasible", np.nan), InfeasibleError),
+        (("AlmostPrimalInfeasible", np.nan), InfeasibleError),
+        (("DualInfeasible", np.nan), SubsolverError),
+        (("AlmostDualInfeasible", np.nan), SubsolverError),
+        (("MaxIterations", 0.1), SubsolverError),
+        (("NumericalError", np.nan), SubsolverError),
+        (("InsufficientProgress", 1e-3), SubsolverError),
     ],
 )
 @pytest.mark.parametrize("inside", [False, True])
 def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
-    report(monkeypatch, *[status] * 3)
+    report(monkeypatch, *[status] * 4)
     with pytest.raises(SubsolverError) as caught:
         Cvxpy().solve(build(13, ["l1", "box"], inside=inside), EXACT)
     assert caught.type is (SubsolverError if inside else error)
@@ -391,15 +391,13 @@ def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
 
 def test_an_inaccurate_answer_widens_the_gap_and_a_failure_is_tried_again_more_loosely(monkeypatch):
     subproblem = build(14, ["l1"])
-    report(monkeypatch, cp.OPTIMAL)
     tight = Cvxpy().solve(subproblem, EXACT).gap
-    monkeypatch.undo()
-    report(monkeypatch, cp.OPTIMAL_INACCURATE)
+    report(monkeypatch, *[("AlmostSolved", 5e-9)] * 8)
     assert Cvxpy().solve(subproblem, EXACT).gap > 100 * tight > 0
     monkeypatch.undo()
-    called = report(monkeypatch, cp.USER_LIMIT)
+    asked = report(monkeypatch, ("MaxIterations", 0.1))
     check(subproblem, ["l1"], Cvxpy().solve(subproblem, EXACT), 1e-5)
-    assert called[:2] == ["CLARABEL", "CLARABEL"]
+    assert asked[1] > asked[0]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)

@@ -11,7 +11,7 @@ import numpy as np
 from apsmodel.atoms import Atom, Set
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
-from apsmodel.language.expression import Expr, Variable, evaluate, substitute
+from apsmodel.language.expression import Expr, Parameter, Variable, evaluate, substitute, walk
 from apsmodel.language.nodes import Concat, Mark, joined
 from apsmodel.language.opaque import Declared, name_of
 from apsmodel.language.program import Layout, Program
@@ -29,6 +29,10 @@ class _Nest:
         unknowns = [Variable(leaf.shape) for leaf in rules.leaves]
         outer = substitute([root], dict(zip(map(id, rules.leaves), unknowns, strict=True)))
         self.program = Program(outer, Layout(unknowns))
+        self.live = any(
+            isinstance(node, Parameter) or (isinstance(node, Atom) and node.current() is not node)
+            for node in walk(outer)
+        )
 
     def value(self, z: Array) -> Any:
         return self.program.run(z)[self.program.outputs[0]]
@@ -72,7 +76,8 @@ class _Nested(Atom):
 
     def current(self) -> Self:
         self.nest.program.refresh()
-        return self
+        # What is remembered about an atom goes by its identity, which must not outlast a Parameter's value.
+        return self.rebuilt(self.args) if self.nest.live else self
 
     def spell(self, args: Sequence[str], typeset: bool) -> str:
         return repr(self.nest.root)

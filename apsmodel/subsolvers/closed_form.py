@@ -37,16 +37,16 @@ class ClosedForm:
                 if isinstance(term.matrix, Operator):
                     short, long = sorted(term.matrix.shape)
                     if short > _FORM_OPERATOR_BELOW or long > _FORM_OPERATOR_BELOW**2:
-                        return f"{type(term.atom).__name__} is applied to an operator too large to factorise"
+                        return f"{term.name} is applied to an operator too large to factorise"
             return None
         if subproblem.curvature is not None:
             other = next(term for term in subproblem.terms if kind(term.atom, term.shape) is not Kind.SQUARES)
-            return f"{type(other.atom).__name__} has no closed-form prox beside a curvature matrix"
+            return f"{other.name} has no closed-form prox beside a curvature matrix"
         for term in subproblem.terms:
             if not term.direct and not isinstance(term.matrix, Selection):
-                return f"{type(term.atom).__name__} is applied to a map that mixes the unknowns"
+                return f"{term.name} is applied to a map that mixes the unknowns"
         for i, reason in self._direct_part(subproblem).left.items():
-            return f"{type(subproblem.terms[i].atom).__name__} {reason}"
+            return f"{subproblem.terms[i].name} {reason}"
         return None
 
     @np.errstate(all="ignore")

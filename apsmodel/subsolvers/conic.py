@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +19,11 @@ from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, 
 _PASSES = 4  # solves that may go to finding the size of the step
 
 
-# The tolerances at which Clarabel reports "Solved" and "AlmostSolved". A failure is tried again more loosely.
-_ATTEMPTS = ((1e-12, 1e-9), (1e-9, 1e-6))
+# Pushed past what rounding allows, Clarabel ends on a worse iterate than it had. A looser run stops in time.
+_TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
 _INFEASIBLE = {"PrimalInfeasible", "AlmostPrimalInfeasible"}
+
+
 class Cvxpy:
     """Solves any convex subproblem whose atoms have a CVXPY form, with Clarabel."""
 
@@ -29,7 +32,7 @@ class Cvxpy:
     def refusal(self, subproblem: Subproblem) -> str | None:
         """Why it cannot solve subproblems of this build, or None."""
         for term in subproblem.terms:
-            name = type(term.atom).__name__
+            name = term.name
             if term.atom.weak_convexity > 0:
                 return f"{name} is not convex"
             if not term.atom.offers("cvxpy"):
@@ -147,7 +150,9 @@ class _Program:
         self.forms = forms = [cone_form(term.atom, term.shape) for term in terms]
         self.matrices = [_entries(term.matrix) for term in terms]
         self.links = np.cumsum([0, *(term.offset.size for term in terms)])
-        self.c = np.concatenate([subproblem.gradient, *(t.weight * f.c for t, f in zip(terms, forms, strict=True))])
+        self.c = np.concatenate(
+            [subproblem.gradient, *(t.weight * f.c for t, f in zip(terms, forms, strict=True))]
+        )
         self.b = np.concatenate([np.zeros(0), *(-term.offset for term in terms), *(form.b for form in forms)])
         self.cones = [clarabel.ZeroConeT(self.links[-1]), *(cone for form in forms for cone in form.cones)]
         A, P = [_entries(np.zeros((0, n)))], [(np.arange(n), np.arange(n), _diagonal(subproblem))]
@@ -189,20 +194,22 @@ class _Program:
             cones.append(np.where(form.rows, 1 / unit, 1.0))
         across, down = np.concatenate(columns), np.concatenate(links + cones)
         P, A = _scaled(self.P, across / size, across), _scaled(self.A, down, across)
-        statuses = []
-        for tight, loose in _ATTEMPTS:
-            status, x, y = _clarabel(P, across * self.c / size, A, down * self.b, self.cones, tight, loose)
-            if status in ("Solved", "AlmostSolved") and np.isfinite(step := x[: length.size]).all():
-                multipliers = np.split(y * down * size, self.links[1:])[:-1]
-                # The solver's tests are on the largest residual, and errors add up over the rows.
-                scale = size * max(1.0, np.abs(step).max()) ** 2 * (10 + (length.size + self.links[-1]) ** 0.5)
-                gap = float((tight if status == "Solved" else loose) * scale)
-                return Solution(step * length, gap, multipliers, Cvxpy.name)
-            statuses.append(status)
+        statuses, best = [], _Answer("", np.inf, across, down)
+        for tolerance in _TOLERANCES:
+            if best.error <= tolerance:
+                break
+            answer = _clarabel(P, across * self.c / size, A, down * self.b, self.cones, tolerance)
+            statuses.append(answer.status)
+            best = answer if answer.error < best.error else best
+        if best.error <= _TOLERANCES[-1]:
+            step, multipliers = best.x[: length.size], np.split(best.y * down * size, self.links[1:])[:-1]
+            # The solver's residuals are the largest of any row, and errors add up over the rows.
+            scale = size * max(1.0, np.abs(step).max()) ** 2 * (10 + (length.size + self.links[-1]) ** 0.5)
+            return Solution(step * length, max(best.error, _TOLERANCES[0]) * scale, multipliers, Cvxpy.name)
         # The proximal term rules out unboundedness, so "DualInfeasible" is a numerical failure like the rest.
         if _INFEASIBLE.intersection(statuses) and _is_outside(self.subproblem):
             raise InfeasibleError("The constraints have no point in common.")
-        raise SubsolverError(f"Clarabel could not solve the subproblem ({', then '.join(statuses)}).")
+        raise SubsolverError(f"Clarabel could not solve the subproblem ({statuses[-1]}).")
 
 
 def _scaled(M: sp.csc_array, rows: Array, columns: Array) -> sp.csc_array:
@@ -210,16 +217,25 @@ def _scaled(M: sp.csc_array, rows: Array, columns: Array) -> sp.csc_array:
     return sp.csc_array((values, M.indices, M.indptr), shape=M.shape)
 
 
+class _Answer(NamedTuple):
+    """Clarabel's status, the largest of its relative gap and residuals, and its primal and dual variables."""
+
+    status: str
+    error: float
+    x: Array
+    y: Array
+
+
 def _clarabel(
-    P: sp.csc_array, c: Array, A: sp.csc_array, b: Array, cones: list[object], tight: float, loose: float
-) -> tuple[str, Array, Array]:
-    """The status, and the primal and dual variables."""
+    P: sp.csc_array, c: Array, A: sp.csc_array, b: Array, cones: list[object], tolerance: float
+) -> _Answer:
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    for name in ("gap_abs", "gap_rel", "feas"):
-        setattr(settings, f"tol_{name}", tight)
-        setattr(settings, f"reduced_tol_{name}", loose)
-    answer = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
-    return str(answer.status), np.array(answer.x), np.array(answer.z)
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.iterative_refinement_abstol = settings.iterative_refinement_reltol = 1e-15
+    found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
+    gap = abs(found.obj_val - found.obj_val_dual) / max(abs(found.obj_val), 1.0)  # NaN for a certificate
+    error = float(np.max([gap, found.r_prim, found.r_dual]))
+    return _Answer(str(found.status), error, np.array(found.x), np.array(found.z))

@@ -44,7 +44,7 @@ class FirstOrder:
     def refusal(self, subproblem: Subproblem) -> str | None:
         """Why it cannot solve the subproblem, or None."""
         for term in subproblem.terms:
-            name = type(term.atom).__name__
+            name = term.name
             if 0 < term.atom.weak_convexity < math.inf:
                 return f"{name} is not convex"
             if not has_blocks(term):
@@ -52,7 +52,7 @@ class FirstOrder:
         if any(term.atom.weak_convexity for term in subproblem.terms):
             for i, reason in DirectPart(_levelled(subproblem)[0]).left.items():
                 if subproblem.terms[i].atom.weak_convexity:
-                    return f"{type(subproblem.terms[i].atom).__name__} is not convex, and {reason}"
+                    return f"{subproblem.terms[i].name} is not convex, and {reason}"
         return None
 
     @np.errstate(all="ignore")

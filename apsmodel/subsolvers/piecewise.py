@@ -31,7 +31,7 @@ FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers
 def refusal(subproblem: Subproblem) -> str | None:
     """Why the subproblem is not a convex sum of pieces, or None."""
     for term in subproblem.terms:
-        name = type(term.atom).__name__
+        name = term.name
         if term.atom.weak_convexity > 0:
             return f"{name} is not convex"
         pieces = term.atom.pieces(term.shape)
@@ -46,7 +46,7 @@ def check_sets(terms: Sequence[Term]) -> None:
     """Raise `InfeasibleError` if a set is empty by its own settings."""
     for term in terms:
         if isinstance(term.atom, Set) and term.atom.is_empty():
-            raise InfeasibleError(f"The {type(term.atom).__name__} constraint holds at no point.")
+            raise InfeasibleError(f"The {term.name} constraint holds at no point.")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ of their sum is the chain of their proxes.
 
 from __future__ import annotations
 
-import weakref
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,7 @@ from apsmodel.atoms.base import Atom, Set
 from apsmodel.atoms.kernels import clip
 from apsmodel.atoms.polyhedra import Simplex
 from apsmodel.linear import Array, Selection
-from apsmodel.subsolvers.subproblem import InfeasibleError, Subproblem, Term
+from apsmodel.subsolvers.subproblem import InfeasibleError, Subproblem, Term, per_atom
 
 EPS = float(np.finfo(float).eps)
 
@@ -34,19 +33,9 @@ class Kind(IntEnum):
     COUPLED = 4
 
 
+@per_atom
 def kind(atom: Atom, shape: tuple[int, ...]) -> Kind:
     """The kind of an atom whose argument has this shape."""
-    atom = atom.current()
-    if id(atom) not in _KINDS:
-        _KINDS[id(atom)] = _find_kind(atom, shape)
-        weakref.finalize(atom, _KINDS.pop, id(atom))
-    return _KINDS[id(atom)]
-
-
-_KINDS: dict[int, Kind] = {}  # by the identity of each living atom
-
-
-def _find_kind(atom: Atom, shape: tuple[int, ...]) -> Kind:
     if not atom.separable:
         return Kind.COUPLED
     if atom.is_set:
@@ -218,7 +207,7 @@ class DirectPart:
         for other in self.stages:
             first, second = (stage, other) if stage.kind < other.kind else (other, stage)
             if not first.chains_with(second):
-                name = type(other.term.atom).__name__
+                name = other.term.name
                 return f"shares entries with {name}, and their sum has no closed-form prox"
         return None
 

@@ -2,12 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from apsmodel.atoms.base import Atom
 from apsmodel.linear import Array, Matrix, Selection
+
+_Fact = TypeVar("_Fact")
+
+
+def per_atom(find: Callable[[Atom, tuple[int, ...]], _Fact]) -> Callable[[Atom, tuple[int, ...]], _Fact]:
+    """Remember what is found about an atom and its argument's shape, for as long as the atom lives."""
+    known: dict[tuple[int, tuple[int, ...]], _Fact] = {}
+
+    def recall(atom: Atom, shape: tuple[int, ...]) -> _Fact:
+        if (key := (id(atom), shape)) not in known:
+            known[key] = find(atom, shape)
+            weakref.finalize(atom, known.pop, key, None)
+        return known[key]
+
+    return recall
 
 
 @dataclass(frozen=True)
@@ -24,6 +40,11 @@ class Term:
     def direct(self) -> bool:
         """Whether the atom reads distinct entries of the unknown, so that its prox can act on them."""
         return isinstance(self.matrix, Selection) and self.matrix.distinct
+
+    @property
+    def name(self) -> str:
+        """What a message calls the atom: the user's own expression, if the atom was made from one."""
+        return repr(self.atom) if hasattr(self.atom, "spell") else type(self.atom).__name__
 
     def argument(self, step: Array) -> Array:
         """The atom's argument after the step."""

@@ -65,12 +65,12 @@ def _obstacle(subproblem: Subproblem, part: DirectPart) -> str | None:
     for i, reason in part.left.items():
         term = subproblem.terms[i]
         if kind(term.atom, term.shape) is not Kind.SQUARES:
-            return f"{type(term.atom).__name__} {reason}"
+            return f"{term.name} {reason}"
         if isinstance(term.matrix, Operator):
-            return f"{type(term.atom).__name__} is applied to an operator, whose columns are not stored"
+            return f"{term.name} is applied to an operator, whose columns are not stored"
     for stage in part.stages:
         if stage.kind is not Kind.BOX and _kink_weight(stage) is None:
-            return f"{type(stage.term.atom).__name__} is not a box, an ℓ1 norm or a concave penalty"
+            return f"{stage.term.name} is not a box, an ℓ1 norm or a concave penalty"
     return None
 
 
