@@ -132,3 +132,12 @@ def test_an_expectation_is_shown_for_any_size_of_batch():
     text = Problem(stream + Norm1(), x0=x0).explain()
     assert "E[Norm1(rows @ x - 1) / size] convex" in section(text, "Terms")
     assert "high probability" in section(text, "Guarantee")
+
+
+def test_data_is_named_through_a_function_that_is_called():
+    times, heights = np.linspace(0, 1, 40), np.ones(40)
+
+    def misfit(p):
+        return np.exp(p[0] * times) - heights
+
+    assert "exp(p[0] * times) - heights" in aps.Problem(lambda p: np.abs(misfit(p)).sum(), x0=[1.0]).explain()

@@ -36,8 +36,11 @@ def caller_names() -> dict[str, Any]:
     return names
 
 
-def names_seen_by(function: Any) -> dict[str, Any]:
-    """The globals that a function reads, its closure, its defaults, and its object's attributes."""
+def names_seen_by(function: Any, depth: int = 2) -> dict[str, Any]:
+    """The globals that a function reads, its closure, its defaults, and its object's attributes.
+
+    What the functions of its own module that it calls can see is included, to this depth.
+    """
     if isinstance(function, functools.partial):
         return names_seen_by(function.func) | function.keywords
     if inspect.ismethod(function):
@@ -49,6 +52,9 @@ def names_seen_by(function: Any) -> dict[str, Any]:
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # a cell that has not been assigned yet
             names[name] = cell.cell_contents
+    for helper in list(names.values()) if depth else ():
+        if isinstance(helper, FunctionType) and helper.__globals__ is module:
+            names = names_seen_by(helper, depth - 1) | names
     defaults = zip(
         code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False
     )
