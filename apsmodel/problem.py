@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 import numbers
@@ -30,6 +31,7 @@ from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.starts import best_of, draw_starts
 from apsmodel.structure.explain import Explanation
 from apsmodel.structure.structure import Structure, classify
+from apsmodel.threads import one_thread
 
 _READING = threading.Lock()  # reading a start can create the problem's variable
 
@@ -101,6 +103,10 @@ class Problem:
             As for `solve`, to explain that run in place of the default one.
         """
         chosen = Options.parse(options)
+        if not isinstance(chosen.method, str):
+            raise OptionError(
+                "explain describes the built-in forms, and not a model of your own. Leave method out."
+            )
         structure, x = self._prepare(None)
         return explain_run(structure, x, chosen)
 
@@ -220,7 +226,10 @@ class Problem:
         began = time.perf_counter()
         while True:
             structure, x = self._prepare(x0)
-            with np.errstate(all="ignore"):
+            with (
+                np.errstate(all="ignore"),
+                one_thread() if structure.program.small else contextlib.nullcontext(),
+            ):
                 result, end = run_once(structure, x, options, began)
                 wrong = self._wrong_traces(end)
             if not wrong or result.status == "stopped":

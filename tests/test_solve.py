@@ -9,6 +9,7 @@ from problems import phase_retrieval, regression, sign_free_error
 from scipy.optimize import least_squares, minimize
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso, LogisticRegression
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import apsmodel as aps
 from apsmodel import Norm1, Prox, Residual, Smooth, SumSquares
@@ -194,3 +195,23 @@ def test_the_callers_arrays_are_untouched():
     x0, copies = np.ones(5), (A.copy(), b.copy())
     result = aps.solve(lambda x: np.abs(A @ x - b).sum(), x0, callback=lambda state: state.x.fill(0))
     assert result.success and (x0 == 1).all() and (copies[0] == A).all() and (copies[1] == b).all()
+
+
+def test_a_constraint_on_parameters_alone():
+    x, p = aps.Variable(), aps.Parameter(1.0)
+    problem = aps.Problem(abs(x - 1), [p >= 0, x <= 0], x0=3.0)
+    assert problem.solve().x == 0
+    p.value = -1.0
+    with pytest.warns(aps.ConvergenceWarning, match="infeasible"):
+        problem.solve()
+
+
+def test_blas_threads_are_limited_for_a_small_solve_and_restored():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["prefix"] == "libscipy_openblas"}
+
+    seen = []
+    with threadpool_limits(2):
+        before = threads()
+        aps.solve(Norm1(aps.Variable(2) - 1), callback=lambda state: seen.append(threads()))
+        assert seen[0] <= {1} and threads() == before

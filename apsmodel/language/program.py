@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from apsmodel import linear
 from apsmodel.language.expression import AFFINE, Expr, Variable, walk
 from apsmodel.language.nodes import Elementwise
+from apsmodel.language.opaque import Opaque
 from apsmodel.language.vectorise import vectorise
 from apsmodel.linear import Array, Matrix
+
+_LARGE = 2_000_000  # entries from which threads begin to pay
 
 Tape = list[Any]  # the value of every node at one point
 
@@ -58,6 +63,14 @@ class Program:
         self._plans: dict[tuple[int, ...], list[int]] = {}
         self._pulls: dict[tuple[int, ...], list[tuple[Any, ...]]] = {}
         self.refresh()
+
+    @cached_property
+    def small(self) -> bool:
+        """Whether all its work is on modest arrays. What the user's own code does is not known."""
+        return not any(
+            isinstance(node, Opaque) or (node.size > _LARGE and not sp.issparse(getattr(node, "data", None)))
+            for node in self._nodes
+        )
 
     def refresh(self) -> None:
         """Work out again what does not depend on the unknown, after a `Parameter` has changed."""

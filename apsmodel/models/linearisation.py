@@ -35,7 +35,7 @@ class Model:
 
     def __init__(self, objective: Objective, kept: list[bool]) -> None:
         self.objective = objective
-        live = [i for i in range(len(kept)) if objective.weights[i]]
+        live = [i for i in range(len(kept)) if objective.weights[i] and objective.parts[i].argument.degree]
         self.kept = tuple(i for i in live if kept[i])
         self.linearised = tuple(i for i in live if not kept[i])
         self.curved = [k for k, i in enumerate(self.kept) if not objective.parts[i].affine]

@@ -21,6 +21,9 @@ def first_point(objective: Objective, x: Array) -> Point:
         raise objective.complaint(x)
     if any(objective.atoms[i].is_empty() for i in objective.sets):  # type: ignore[attr-defined]
         raise InfeasibleError
+    movable = [i for i in objective.sets if objective.parts[i].argument.degree]
+    if any(objective.atoms[i].value(point.arguments[i]) for i in objective.sets if i not in movable):
+        raise InfeasibleError
     # The user's own prox may hide a set, which shows as a value of inf.
     hidden = [
         i
@@ -32,8 +35,8 @@ def first_point(objective: Objective, x: Array) -> Point:
         and not first_bad_entry(point.arguments[i])
         and objective.atoms[i].value(point.arguments[i]) == math.inf
     ]
-    if hidden or any(objective.violations(point)[i] > 0 for i in objective.sets):
-        point = _projected(objective, point, (*objective.sets, *hidden))
+    if hidden or any(objective.violations(point)[i] > 0 for i in movable):
+        point = _projected(objective, point, (*movable, *hidden))
     if math.isnan(point.fun):
         raise objective.complaint(point.x)
     return point
@@ -45,7 +48,7 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
         for i, J in zip(which, objective.jacobians(point, which), strict=True)
     ]
     subproblem = Subproblem(
-        point.x, 1.0 if which == tuple(objective.sets) else 1e-12, np.zeros(objective.n), terms
+        point.x, 1.0 if set(which) <= set(objective.sets) else 1e-12, np.zeros(objective.n), terms
     )
     try:
         step = Route().solve(subproblem, Accuracy()).step

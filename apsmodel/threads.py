@@ -1,0 +1,37 @@
+"""Keep BLAS to one thread while a small problem is solved.
+
+NumPy and SciPy each bring a pool of threads that spin while they wait. On small matrices the threads gain
+nothing, and beside any other busy process they slow a solve tenfold or more.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_holders: list[Any] = []  # the limit, once for each solve that is under it
+
+
+@functools.cache
+def _pools() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """The limit is the whole process's, so it is lifted when the last solve that needs it ends."""
+    with _lock:
+        _holders.append(_holders[0] if _holders else _pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()
