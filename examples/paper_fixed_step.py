@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import paper_setting as paper
 
-size = paper.flags(__doc__, default=(3, 10_000), paper=(10, 10_000))
+size = paper.flags(__doc__, default=(2, 10_000), paper=(10, 10_000))
 study = paper.compare(
     {"APS": paper.adaptive(inner_steps=size.steps), "fixed safe γ": paper.fixed_safe(inner_steps=size.steps)},
     size,

@@ -6,7 +6,7 @@ import paper_setting as paper
 
 import apsmodel as aps
 
-size = paper.flags(__doc__, default=(8, 300), paper=(30, 10_000))
+size = paper.flags(__doc__, default=(6, 300), paper=(30, 10_000))
 gammas = np.logspace(-3, 3, 3 if size.quick else 7)
 safe = np.median([paper.instance(seed).safe for seed in range(size.seeds)])
 settings = {

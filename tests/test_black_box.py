@@ -87,8 +87,10 @@ def test_beside_other_terms_and_constraints(ours, constraints, theirs):
 
 
 def test_more_unknowns_than_the_bundle_has_room_for(monkeypatch):
-    monkeypatch.setattr("apsmodel.oracles.bundle._MOST_CUTS", 5)
-    result = aps.solve(misfit(), np.zeros(6), max_iter=15)
+    monkeypatch.setattr("apsmodel.oracles.bundle.MOST_CUTS", 5)
+    monkeypatch.setattr("apsmodel.oracles.inexact.MOST_CUTS", 5)
+    result = aps.solve(misfit(), np.zeros(6), inner_steps=20)
+    assert result.success or "this many unknowns" in result.message
     assert result.fun == pytest.approx(by_cvxpy()[0], rel=1e-7 if result.success else 1e-3)
 
 

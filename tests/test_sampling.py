@@ -137,7 +137,7 @@ def test_auto_solves_noisy_logistic_regression():
     assert result.success
     assert result.fun <= best + 1e-10
     last_sampled = np.flatnonzero(np.diff(result.history["samples"]) < 100_000)[-1] + 1
-    assert problem.value(states[last_sampled].x) < best + 5e-3
+    assert problem.value(states[last_sampled].x) < best + 2e-3
 
     with pytest.warns(aps.ConvergenceWarning, match="larger batch_size"):
         assert problem.solve(batch_size=64, seed=0).status == "stalled"

@@ -24,7 +24,7 @@ from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Subso
 
 _TOLERANCE = 1e-11  # the decrease that a certificate leaves on offer, as a share of the scale
 _LOCALITY = 0.01  # a cut from as far away as x is long is lowered by at least this share of the scale
-_MOST_CUTS = 150
+MOST_CUTS = 150
 
 
 class _Cut(NamedTuple):
@@ -63,7 +63,7 @@ class Bundle:
         ]
         self._kept = tuple(i for i in range(len(objective.parts)) if i not in self._cut)
         self._route, self._max, self._reach = Route(), Max(), reach
-        self._room = min(2 * objective.n + 10, _MOST_CUTS)
+        self._room = min(2 * objective.n + 10, MOST_CUTS)
         self._first, self._peak = start.fun, 0.0
         self.restart(start)
 

@@ -11,7 +11,7 @@ from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
 from apsmodel.oracles.assembly import Method, exact_oracle, form_model
-from apsmodel.oracles.bundle import Bundle
+from apsmodel.oracles.bundle import MOST_CUTS, Bundle
 from apsmodel.oracles.exact import LOCALLY_INFEASIBLE, UNBOUNDED, ExactOracle, Outcome
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import EPS
@@ -26,6 +26,7 @@ from apsmodel.subsolvers.route import SUBGRADIENT
 from apsmodel.subsolvers.subproblem import SubsolverError
 
 _BUNDLE_STEPS = 30  # in one iteration
+_LATE = 10  # the iterations given to a bundle that has fewer cuts than there are unknowns
 _PATIENCE = 40  # iterations without progress
 _NEGLIGIBLE = 1e-10  # the share of the objective that the other subsolvers may gain at a stationary point
 
@@ -34,6 +35,11 @@ _UNCERTIFIED = Ending(
     "stalled",
     "The objective has stopped falling, but its subgradients do not show that x is stationary. Check that "
     "they match the function, and that it is weakly convex and free of noise.",
+)
+_TOO_LARGE = Ending(
+    "stalled",
+    f"The objective has stopped falling, and with this many unknowns {MOST_CUTS} subgradients do not show "
+    "that x is stationary. Raise inner_steps for more accuracy, or write the function with atoms.",
 )
 _UNTESTED = Ending(
     "stalled",
@@ -57,10 +63,16 @@ class InexactOracle:
         self.fun = start.fun
         self._stepper = method.stepper or SubgradientStepper(objective, method.form, steps)
         self._bundle: Bundle | None = None
-        if method.accelerate and objective.structure.black_boxes and method.stepper is None:
-            self._bundle = Bundle(objective, start, self.natural / 10, method.tol, self.penalty)
+        self._bundles = method.accelerate and bool(objective.structure.black_boxes) and method.stepper is None
+        self._left = math.inf  # the bundle's iterations
+        # With many unknowns a bundle is slower than subgradient steps, so it waits until they are done.
+        if self._bundles and objective.n < MOST_CUTS:
+            self._start_bundle()
         self._verified: Outcome | None = None
         self._idle = 0
+
+    def _start_bundle(self) -> None:
+        self._bundle = Bundle(self.objective, self.best, self.natural / 10, self.method.tol, self.penalty)
 
     def candidate(self, x: Array, gamma: float) -> Proposal:
         """The subgradient method's step, or the bundle's lower point tested against the same d."""
@@ -102,7 +114,8 @@ class InexactOracle:
         if far and lowest.fun < self.start.fun:
             return UNBOUNDED
         certified = self._bundle is not None and self._bundle.certified
-        return self._conclude(certified) if certified or self._idle >= _PATIENCE else None
+        self._left -= 1
+        return self._conclude(certified) if certified or self._idle >= _PATIENCE or self._left <= 0 else None
 
     def _conclude(self, certified: bool) -> Ending | None:
         if self.penalty is not None and not self.penalty.feasible(self.best):
@@ -111,9 +124,14 @@ class InexactOracle:
                 return LOCALLY_INFEASIBLE
             if self._bundle is not None:
                 self._bundle.restart(self.best)
+                self._left += _LATE
             return None
         if self._bundle is not None:
-            return _CERTIFIED if certified else _UNCERTIFIED
+            return _CERTIFIED if certified else _UNCERTIFIED if self._left == math.inf else _TOO_LARGE
+        if self._bundles:
+            self._start_bundle()
+            self._idle, self._left = 0, _LATE
+            return None
         untested = self.objective.structure.black_boxes and self.method.stepper is None
         return _UNTESTED if untested else self._examine()
 
