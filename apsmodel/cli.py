@@ -17,8 +17,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Expr
 from apsmodel.options import Options
@@ -213,8 +211,8 @@ def _compare(args: argparse.Namespace, script: dict[str, Any], figure: Any) -> t
             script["problem"], variants, seeds, script.get("metric"), executor, args.store, **options
         )
     records = study.records
-    raised = np.array([record["status"] == ERROR for record in records], bool)
-    if figure is not None and not raised.all():
+    raised = [record["status"] == ERROR for record in records]
+    if figure is not None and not all(raised):
         study.plot(ax=figure.subplots())
-    solved = not raised.any() and (args.tol == 0 or any(record["success"] for record in records))
+    solved = not any(raised) and any(run.as_asked for run in study._runs.values())
     return INTERRUPTED if study.interrupted else SUCCESS if solved else UNSOLVED, repr(study), records

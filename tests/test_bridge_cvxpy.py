@@ -155,6 +155,15 @@ def test_several_starts_find_the_largest_maximum():
     assert result.fun >= max(other.fun for other in result.others) > 0
 
 
+def test_compare_takes_cvxpy_problems_and_leaves_them_alone():
+    x = cp.Variable(4)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b)))
+    values = [
+        aps.compare(source, {"APS": {}}).records[0]["fun"] for source in (problem, lambda seed: problem)
+    ]
+    assert x.value is None and values == pytest.approx([problem.solve(solver=cp.CLARABEL)] * 2)
+
+
 def test_infeasible_is_reported_to_cvxpy():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(x), [x >= 1, x <= 0])

@@ -163,6 +163,7 @@ def test_a_missing_matplotlib_says_how_to_install_it(study, monkeypatch):
         ({"seed": 1}, "seeds="),
         ({"executor": 4}, "Dask"),
         ({"metric": "error"}, "metric"),
+        ({"metric": lambda x: 0}, "two arguments"),
         ({"problem": lambda x: x**2}, "needs a Problem"),
     ],
 )

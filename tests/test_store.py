@@ -134,4 +134,4 @@ def test_the_fixture_loads_and_new_lines_have_its_format(path):
         return [json.loads(line, parse_constant=pytest.fail) for line in file.read_text().splitlines()]
 
     old, new = lines(FIXTURE), lines(path)
-    assert old[0] == new[0] and list(old[1]) == list(new[1]) and new[1]["metric"] == "nan"
+    assert old[0] == new[0] and list(old[1]) == list(new[1]) and new[1]["initial"]["metric"] == "nan"

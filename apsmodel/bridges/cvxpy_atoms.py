@@ -50,13 +50,13 @@ def _kron(node: Any, a: Any, b: Any) -> Expr:
     return (a[:, None, :, None] * b[None, :, None, :]).reshape(node.shape)
 
 
-def _convolution(node: Any, kernel: Any, z: Expr) -> Expr:
+def _convolution(node: Any, kernel: Any, z: Expr) -> Any:
     taps = as_expr(kernel).ravel()
     shifts = (sp.eye_array(node.size, z.size, k=-k, format="csr") for k in range(taps.size))
     return sum(tap * (shift @ z.ravel()) for tap, shift in zip(taps, shifts, strict=True))
 
 
-def _power(node: Any, z: Expr, p: Any) -> Expr:
+def _power(node: Any, z: Expr, p: Any) -> Any:
     return np.sqrt(z) if isinstance(p, float) and p == 0.5 else z**p
 
 
@@ -75,7 +75,7 @@ def _lines(node: Any, z: Expr) -> Expr:
 
 
 def _log_sum_exp(node: Any, z: Expr) -> Expr:
-    return LogSumExp(z) if node.size == 1 else functools.reduce(np.logaddexp, _lines(node, z).T)
+    return LogSumExp(z) if node.size == 1 else _folded(np.logaddexp)(node, *_lines(node, z).T)
 
 
 def _sum_largest(node: Any, z: Expr) -> Any:

@@ -216,7 +216,7 @@ class _Reader:
             if type(edge).__name__ == "Inequality" and edge.expr.is_affine() and edge.variables():
                 (self.open if kind in ("log", "log1p") else self.closed).append(edge)
 
-    def constraint(self, constraint: Any) -> Expr:
+    def constraint(self, constraint: Any) -> Any:
         """A comparison or a set."""
         kind = type(constraint).__name__
         if kind in _COMPARISONS:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import numbers
 import os
 import sys
@@ -67,8 +68,7 @@ def compare(
         For a mistake in the options, or a store that was written with another problem or other settings.
     """
     Options(executor=executor)
-    if metric is not None and not callable(metric):
-        raise OptionError(f"metric must be a function metric(x, seed), and is {metric!r}.")
+    _check_metric(metric)
     chosen = _seeds(seeds, len(problem) if isinstance(problem, Sequence) else None)
     plan = Plan(_maker(problem), metric, store is not None)
     if variants is None:
@@ -116,6 +116,15 @@ class _Each:
 
     def __call__(self, k: int) -> Any:
         return self.function(self.tasks[k])
+
+
+def _check_metric(metric: Any) -> None:
+    try:
+        with contextlib.suppress(ValueError):  # some built-in functions have no signature
+            if metric is not None:
+                inspect.signature(metric).bind("x", "seed")
+    except TypeError:
+        raise OptionError("metric must be a function of two arguments: metric(x, seed).") from None
 
 
 def _maker(problem: Any) -> Callable[[int], Any]:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from apsmodel.bridges.cvxpy_problem import is_cvxpy
 from apsmodel.errors import ModelError
 from apsmodel.options import Options
-from apsmodel.problem import Problem
+from apsmodel.problem import Problem, as_problem
 from apsmodel.scheme.run import INTERRUPTED, State
 from apsmodel.studies.fingerprint import fingerprint
 from apsmodel.studies.runs import Name, Run, record_of
@@ -46,12 +47,12 @@ class Plan:
         last = self._last
         if last is None or last[0] != seed:
             made = self.make_problem(seed)
-            if not isinstance(made, Problem):
+            if not (isinstance(made, Problem) or is_cvxpy(made)):
                 raise ModelError(
                     "compare calls a function with each seed and needs a Problem back, and got a value of "
                     f"type {type(made).__name__}. For an objective f, give Problem(f, x0=x0)."
                 )
-            self._last = last = seed, made
+            self._last = last = seed, as_problem(made)
         return copy.copy(last[1])
 
     def measure(self, x: Any, seed: int) -> float:
@@ -93,9 +94,10 @@ class Plan:
         for other in result.others:
             result.time += other.time
             result.counts = {name: n + other.counts[name] for name, n in result.counts.items()}
+        final = None if self.metric is None else self.measure(copy.deepcopy(result.x), task.seed)
         start, fun = problem._initial(x0)
         return Run(
-            record_of(task.variant, task.seed, result, self.measure(copy.deepcopy(result.x), task.seed)),
+            record_of(task.variant, task.seed, result, final),
             task.settings,
             self.fingerprint(task) if self.stored else "",
             {"fun": fun, "metric": self.measure(start, task.seed)},

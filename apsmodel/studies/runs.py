@@ -16,7 +16,7 @@ Name = str | int | float  # of a variant
 ERROR = "error"
 _FAILED: dict[str, Any] = {
     "fun": math.nan,
-    "metric": math.nan,
+    "metric": None,
     "status": ERROR,
     "success": False,
     "message": "",
@@ -64,6 +64,13 @@ class Run:
         """Whether it raised an exception."""
         return self.record["status"] == ERROR
 
+    @property
+    def as_asked(self) -> bool:
+        """Whether it converged, or ran all its iterations under tol=0."""
+        return self.record["success"] or (
+            self.record["status"] == "max_iter" and self.settings.get("tol") == 0
+        )
+
     def column(self, name: str) -> Array:
         """A column of the history with an entry for the start in front, which is NaN if there is none."""
         if name == "iterations":
@@ -72,10 +79,12 @@ class Run:
         return np.append(first, self.history[name])
 
 
-def record_of(variant: Name, seed: int, result: Result, metric: float) -> dict[str, Any]:
+def record_of(variant: Name, seed: int, result: Result, metric: float | None) -> dict[str, Any]:
     """The scalars of a finished run."""
-    values = {name: metric if name == "metric" else getattr(result, name) for name in _FAILED}
-    plain = {name: type(_FAILED[name])(value) for name, value in values.items()}
+    plain = {
+        name: metric if name == "metric" else type(like)(getattr(result, name))
+        for name, like in _FAILED.items()
+    }
     return {"variant": variant, "seed": seed} | plain | {name: int(n) for name, n in result.counts.items()}
 
 

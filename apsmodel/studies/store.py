@@ -114,7 +114,7 @@ def _decoded(entry: dict[str, Any]) -> Run:
     elif x is not None:
         x = np.array(x, float)[()]
     return Run(
-        entry | {name: float(entry[name]) for name in _MEASURES},
+        entry | {name: float(entry[name]) for name in _MEASURES if entry[name] is not None},
         settings,
         instance,
         {name: float(value) for name, value in initial.items()},
