@@ -36,7 +36,6 @@ from apsmodel.atoms import (
     Sphere,
     SumSquares,
 )
-from apsmodel.bridges.scipy_method import minimize
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.blocks import Prox, Residual, Smooth, WeaklyConvex
 from apsmodel.language.expectation import Expectation
@@ -47,6 +46,7 @@ from apsmodel.scheme import theory
 from apsmodel.scheme.loop import Proposal, iterate
 from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Rule
+from apsmodel.scipy_method import minimize
 from apsmodel.studies.compare import compare
 from apsmodel.studies.study import Study
 

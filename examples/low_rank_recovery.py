@@ -1,6 +1,6 @@
 """Recover a table of sea temperatures, as a product of two thin matrices, after a tenth of it is spoilt.
 
-Data: monthly Pacific temperatures, 1950 to 2010 (NOAA; public domain), from statsmodels.
+Data: monthly Pacific temperatures, 1981 to 2010 (NOAA; public domain), from statsmodels.
 The faults are simulated.
 """
 
@@ -11,12 +11,12 @@ from statsmodels.datasets import elnino
 
 import apsmodel as aps
 
-truth = elnino.load_pandas().data.drop(columns="YEAR").to_numpy().T  # months by years
+truth = elnino.load_pandas().data.set_index("YEAR").loc[1981:].to_numpy().T  # months by years
 rng = np.random.default_rng(0)
 table = truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-15, 15, truth.shape)
 
 rank = 2
-U, V = aps.Variable((12, rank)), aps.Variable((rank, 61))
+U, V = aps.Variable((12, rank)), aps.Variable((rank, 30))
 size = aps.SumSquares(U) + aps.SumSquares(V)
 x0 = {U: rng.uniform(3, 4, U.shape), V: rng.uniform(3, 4, V.shape)}
 problem = aps.Problem(aps.Norm1(U @ V - table) + size, x0=x0)
@@ -35,7 +35,7 @@ if __name__ == "__main__":
     for ax, (name, picture) in zip(axes.flat, pictures.items(), strict=True):
         print(f"{name}: root-mean-square error {np.sqrt(np.mean((picture - truth) ** 2)):.2f} °C")
         image = ax.imshow(
-            picture, "RdBu_r", vmin=17, vmax=30, extent=(1949.5, 2010.5, 12.5, 0.5), aspect="auto"
+            picture, "RdBu_r", vmin=17, vmax=30, extent=(1980.5, 2010.5, 12.5, 0.5), aspect="auto"
         )
         ax.set_title(name)
         ax.set_yticks([1, 4, 7, 10], ["Jan", "Apr", "Jul", "Oct"])

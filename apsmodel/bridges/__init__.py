@@ -1,1 +1,1 @@
-"""Problems that were written for other libraries: CVXPY, and SciPy's `minimize`."""
+"""Read problems that were written for CVXPY."""
