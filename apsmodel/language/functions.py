@@ -51,7 +51,7 @@ POWER = _define(
     lambda a, b, f: special.xlogy(f, a),
     fast=operator.pow,
 )
-SQUARE = _define(np.square, lambda a, f: 2 * a, fast=lambda a: a * a)
+SQUARE = _define(np.square, lambda a, f: a + a, fast=lambda a: a * a)
 SQRT = _define(np.sqrt, lambda a, f: 0.5 / f)
 EXP = _define(np.exp, lambda a, f: f)
 LOG = _define(np.log, lambda a, f: 1 / a)

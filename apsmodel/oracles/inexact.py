@@ -26,7 +26,7 @@ from apsmodel.subsolvers.route import SUBGRADIENT
 from apsmodel.subsolvers.subproblem import SubsolverError
 
 _BUNDLE_STEPS = 30  # in one iteration
-_LATE = 10  # the iterations given to a bundle that has fewer cuts than there are unknowns
+_LATE = 5  # the iterations given to a bundle that has fewer cuts than there are unknowns
 _PATIENCE = 40  # iterations without progress
 _NEGLIGIBLE = 1e-10  # the share of the objective that the other subsolvers may gain at a stationary point
 

@@ -86,13 +86,8 @@ class SubgradientStepper:
         if objective is not self.objective:
             self.objective, self._sloped = objective, sloped(objective)
         if not objective.penalties:
-            program = objective.program
-            tape, outputs, atoms, weights = (
-                program.run(y),
-                program.outputs,
-                objective.atoms,
-                objective.weights,
-            )
+            program, atoms, weights = objective.program, objective.atoms, objective.weights
+            tape, outputs = program.run(y), program.outputs
             seeds = {i: weights[i] * atoms[i].subgradient(tape[outputs[i]]) for i in self._sloped}
             if objective.structure.smooth.degree:
                 seeds[len(atoms)] = _ONE

@@ -37,10 +37,8 @@ class Slot(Parameter):
     """Data that is read again for each batch."""
 
     def __init__(self, shape: Shape, read: Callable[[], Any]) -> None:
-        self.name, self.shape, self.read = "rows", shape, read
-
-    def evaluate(self, *values: Any) -> Any:
-        return self.read()
+        self.name, self.shape = "rows", shape
+        self.evaluate = read  # type: ignore[method-assign, assignment]
 
 
 class Pick(Expr):

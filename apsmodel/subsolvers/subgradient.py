@@ -34,8 +34,8 @@ def averaged_subgradient(slope: Callable[[Array], Array], domain: Domain, gamma:
     """
     s, total = np.zeros(len(domain.center)), np.zeros(len(domain.center))
     constrained = bool(domain.terms)
-    for t in range(steps):
-        # With u = (t + 1) s_t, the step s - 2γ / (t + 2) (g + s / γ) is u' = t s - 2γ g.
+    for t in map(float, range(steps)):  # NumPy scales by a float faster than by an int
+        # The step s - 2γ / (t + 2) (g + s / γ), times its weight t + 2.
         weighted = t * s - (2 * gamma) * slope(s)
         s = weighted / (t + 2)
         if constrained:

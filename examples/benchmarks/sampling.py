@@ -65,7 +65,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few seconds, at a smaller size")
     quick = parser.parse_args().quick
-    sizes, repeats, iterations = ((2_000, 20_000), 1, 5) if quick else ((100_000, 1_000_000), 5, 50)
+    sizes, repeats, iterations = ((2_000, 20_000), 1, 5) if quick else ((100_000, 1_000_000), 9, 50)
 
     print(f"{'ms an iteration, 30 unknowns, batch 256':42}{sizes[0]:>11,}{sizes[1]:>11,}{'ratio':>8}")
     data = [instance(rows, 30)[:3] for rows in sizes]
