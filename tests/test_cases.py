@@ -317,3 +317,14 @@ def test_a_function_whose_data_changed_is_traced_again():
     assert problem.solve().x == pytest.approx(1)
     target[0] = 3.0
     assert problem.solve().x == pytest.approx(3)
+
+
+def test_a_wild_start_does_not_set_the_standard_of_accuracy():
+    result = aps.solve(SumSquares(Residual(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]])), [1e9, -1e12])
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_an_infimum_at_infinity_ends():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert aps.solve(lambda x: np.exp(-x).sum(), np.zeros(5)).fun < 1e-100

@@ -8,7 +8,7 @@ import numpy as np
 
 from apsmodel import linear
 from apsmodel.atoms import LogSumExp, SumSquares
-from apsmodel.linear import Array
+from apsmodel.linear import Array, Matrix
 from apsmodel.models.objective import Objective, Point
 from apsmodel.subsolvers.subproblem import Term
 
@@ -19,15 +19,15 @@ _SQUARES = SumSquares()
 class Linearisation:
     """A model at a point: ``gradient @ s`` plus the terms. Term k stands for part ``parts[k]``.
 
-    `expanded` lists the terms that are a smooth atom's quadratic expansion, and `slope` is the gradient
-    without their share of it.
+    For each term that is a smooth atom's quadratic expansion, `expanded` has the Jacobian of its map and
+    the atom's weighted gradient. `slope` is the model's gradient without those terms' share of it.
     """
 
     gradient: Array
     terms: list[Term]
     parts: tuple[int, ...]
     slope: Array
-    expanded: frozenset[int] = field(default_factory=frozenset)
+    expanded: dict[int, tuple[Matrix, Array]] = field(default_factory=dict)
 
 
 class Model:
@@ -97,11 +97,12 @@ class Newton(Model):
 
     def _build(self, point: Point) -> Linearisation:
         model = super()._build(point)
-        gradient, terms = model.gradient, list(model.terms)
+        gradient, terms, expanded = model.gradient, list(model.terms), {}
         for k in self.expanded:
             term = terms[k]
             z, J = term.offset.reshape(term.shape), term.matrix
             slope = term.atom.subgradient(z).ravel()
+            expanded[k] = J, term.weight * slope
             # A floor under the curvature keeps slope / root finite where the atom is nearly linear.
             bend = np.asarray(term.atom.hessian_diagonal(z)).ravel()
             root = np.sqrt(np.maximum(bend, 1e-4 * np.abs(slope)))
@@ -110,6 +111,4 @@ class Newton(Model):
                 mean = linear.rmatvec(J, slope)  # its Hessian is diag(p) - ppᵀ: centre the rows
                 gradient, J, offset = gradient + term.weight * mean, linear.dense(J) - mean, 0 * offset
             terms[k] = Term(_SQUARES, term.weight / 2, offset, linear.scale_rows(root, J), offset.shape)
-        return (
-            replace(model, gradient=gradient, terms=terms, expanded=self.expanded) if self.expanded else model
-        )
+        return replace(model, gradient=gradient, terms=terms, expanded=expanded) if expanded else model

@@ -19,11 +19,9 @@ def _change(model: Model, trial: Trial, before: Linearisation, after: Linearisat
     """The change in the Lagrangian's gradient between two points, at the trial's multipliers."""
     change = after.slope - before.slope
     for k in model.curved:
-        if k not in before.expanded:
-            u = trial.multipliers[k]
-            change = change + (
-                linear.rmatvec(after.terms[k].matrix, u) - linear.rmatvec(before.terms[k].matrix, u)
-            )
+        J, u = before.expanded.get(k, (before.terms[k].matrix, trial.multipliers[k]))
+        moved = after.expanded[k][0] if k in after.expanded else after.terms[k].matrix
+        change = change + (linear.rmatvec(moved, u) - linear.rmatvec(J, u))
     return change
 
 

@@ -13,6 +13,7 @@ from apsmodel.oracles.steps import Trial
 
 EPS = float(np.finfo(float).eps)
 LOOSEST = 1e-7  # noise, or a subsolver's error, may hide no more than this share of the scale
+_UNDERFLOW = 1e-200
 _RESOLUTION = 1e-11  # a change of x that is this small, relatively, is not worth a step
 _ATTAINABLE = {"first-order": 1e-9, "cvxpy": 1e-10}  # iterative subsolvers stop short of rounding
 
@@ -54,12 +55,13 @@ class Rounding:
             if subproblem.curvature is not None:
                 force = force + np.abs(subproblem.curvature @ trial.step)
             floor = _ATTAINABLE.get(trial.subsolver, EPS) * scale + _RESOLUTION * float(force @ size)
-            trial.rounding = scale, floor + self.negligible(trial)
+            trial.rounding = scale, floor + self.negligible(trial) + _UNDERFLOW
         return trial.rounding
 
     def negligible(self, trial: Trial) -> float:
         """At a solution of zero with a value of zero, the scale shrinks with x. The run's own path gives one."""
-        share = 1e-24 * (self._first - trial.origin.fun)
+        # A wild start must not set the standard, so the share is capped. In large units that costs iterations.
+        share = 1e-24 * min(self._first - trial.origin.fun, 1e3)
         if trial.predicted > 1e3 * share:
             return 0.0
         return share if (np.abs(trial.step) <= 1e-5 * self._peak + 1e-12 * self._peak.max()).all() else 0.0
@@ -67,7 +69,7 @@ class Rounding:
     def loosest(self, trial: Trial) -> float:
         """The most that noise may hide. Where the terms cancel to zero, the run's own drop gives the scale."""
         scale, floor = self.measure(trial)
-        return max(LOOSEST * scale, floor, 1e-15 * (self._first - trial.origin.fun))
+        return max(LOOSEST * scale, floor, 1e-15 * min(self._first - trial.origin.fun, 1e9))
 
     def _response(self, k: int, J: linear.Matrix, size: Array) -> Array:
         """|J| |x|. For a large J it is kept while x changes little."""

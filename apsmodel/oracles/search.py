@@ -61,6 +61,7 @@ class Search:
     def trial(self, point: Point, gamma: float) -> Trial:
         """A longer step that pays for itself or, failing that, the best version of the step at γ."""
         self._learn(point)
+        self.reach = min(max(self.reach, 1e-150), 1e150)
         if not self.alone:  # γ belongs to the plain step, which is in other units
             gamma = self.reach / 100
         while True:
@@ -84,6 +85,7 @@ class Search:
                 share >= _LEAST_SHARE and trial.decrease >= self.demand * gamma * (trial.length / used) ** 2
             ):
                 return trial
+            self.reach = min(self.reach, used / 4)
 
     def _learn(self, point: Point) -> None:
         taken, self._taken = self._taken, None
