@@ -20,7 +20,7 @@ from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
 
 _PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
 
-CONVERGED = Ending("converged", "No step of any length lowers the objective beyond rounding.")
+CONVERGED = Ending("converged", "The point is stationary, to the accuracy that can be computed.")
 UNBOUNDED = Ending(
     "unbounded",
     "The objective keeps falling as x grows without limit. Check the signs of its terms, or add a bound or a "
