@@ -273,7 +273,7 @@ class ExactOracle:
         """Take the last steps, whose decrease is too small to see but which still add digits to x."""
         trial = self._witness
         assert trial is not None
-        if trial.subproblem is None or trial.subsolver in ("first-order", "cvxpy") or self.improver is None:
+        if trial.subproblem is None or trial.precision or self.improver is None:
             return
         if (
             trial.subproblem.curvature is None

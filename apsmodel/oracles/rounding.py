@@ -15,7 +15,6 @@ EPS = float(np.finfo(float).eps)
 LOOSEST = 1e-7  # noise, or a subsolver's error, may hide no more than this share of the scale
 _UNDERFLOW = 1e-200
 _RESOLUTION = 1e-11  # a change of x that is this small, relatively, is not worth a step
-_ATTAINABLE = {"first-order": 1e-9, "cvxpy": 1e-10}  # iterative subsolvers stop short of rounding
 
 
 class Rounding:
@@ -54,7 +53,7 @@ class Rounding:
             )
             if subproblem.curvature is not None:
                 force = force + np.abs(subproblem.curvature @ trial.step)
-            floor = _ATTAINABLE.get(trial.subsolver, EPS) * scale + _RESOLUTION * float(force @ size)
+            floor = max(trial.precision, EPS) * scale + _RESOLUTION * float(force @ size)
             trial.rounding = scale, floor + self.negligible(trial) + _UNDERFLOW
         return trial.rounding
 

@@ -27,7 +27,7 @@ class Trial:
     length : float
         The step's norm, in the subproblem's metric.
     predicted, gap : float
-        The model's decrease along the step, and how much more an exact solve could have found.
+        The model's decrease along the step, and how much more a step as long as it or x could find.
     point, decrease
         Where the step or its improvement leads, and the objective's decrease, once evaluated.
     """
@@ -45,6 +45,7 @@ class Trial:
     point: Point | None = None
     decrease: float = math.nan
     rounding: tuple[float, float] | None = None
+    precision: float = 0.0  # the share of the objective's scale that the subsolver cannot resolve
 
 
 class Stepper(Protocol):
@@ -97,11 +98,12 @@ class ModelStepper:
             step,
             length,
             predicted,
-            solution.gap,
+            min(solution.gap, solution.nearby),
             solution.subsolver,
             subproblem,
             model,
             solution.multipliers,
+            precision=solution.precision,
         )
 
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from apsmodel.linear import Array, Operator, Selection
 from apsmodel.subsolvers import least_squares
-from apsmodel.subsolvers.proximal import DirectPart, Kind, diagonal_squares, kind, proximal_diagonal
+from apsmodel.subsolvers.proximal import (
+    DirectPart,
+    Kind,
+    all_squares,
+    diagonal_squares,
+    kind,
+    proximal_diagonal,
+)
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError, Term
 
 _FORM_OPERATOR_BELOW = 200  # forming an operator takes one product for each row or column
@@ -78,10 +85,7 @@ class ClosedForm:
         """Whether every term is a sum of squares, and something couples the entries."""
         atoms: list[object] = [term.atom for term in subproblem.terms]
         if not _same(atoms, self._atoms):
-            self._atoms, self._squares = (
-                atoms,
-                all(kind(term.atom, term.shape) is Kind.SQUARES for term in subproblem.terms),
-            )
+            self._atoms, self._squares = atoms, all_squares(subproblem.terms)
         if self._squares:
             for term in subproblem.terms:
                 if not isinstance(term.matrix, Selection):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import scipy.sparse as sp
 
 from apsmodel import linear
 from apsmodel.atoms import Set
-from apsmodel.atoms.base import Set
 from apsmodel.linear import Array, Selection
 from apsmodel.subsolvers.cone_forms import cone_form
 from apsmodel.subsolvers.piecewise import check_sets
@@ -118,7 +118,7 @@ def _sharpened(subproblem: Subproblem, solution: Solution) -> Solution:
         if np.isfinite(step).all() and (_violations(subproblem, step) <= allowed).all():
             steps.append(step)
     step = min(steps, key=lambda s: subproblem.proximal(s) - subproblem.decrease(s))
-    return Solution(step, solution.gap, solution.multipliers, solution.subsolver)
+    return replace(solution, step=step)
 
 
 def _entries(J: linear.Matrix) -> tuple[Array, Array, Array]:
@@ -205,7 +205,13 @@ class _Program:
             step, multipliers = best.x[: length.size], np.split(best.y * down * size, self.links[1:])[:-1]
             # The solver's residuals are the largest of any row, and errors add up over the rows.
             scale = size * max(1.0, np.abs(step).max()) ** 2 * (10 + (length.size + self.links[-1]) ** 0.5)
-            return Solution(step * length, max(best.error, _TOLERANCES[0]) * scale, multipliers, Cvxpy.name)
+            return Solution(
+                step * length,
+                max(best.error, _TOLERANCES[0]) * scale,
+                multipliers,
+                Cvxpy.name,
+                precision=1e-10,
+            )
         # The proximal term rules out unboundedness, so "DualInfeasible" is a numerical failure like the rest.
         if _INFEASIBLE.intersection(statuses) and _is_outside(self.subproblem):
             raise InfeasibleError("The constraints have no point in common.")

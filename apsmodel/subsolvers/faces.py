@@ -10,7 +10,7 @@ import numpy as np
 from apsmodel import linear
 from apsmodel.atoms.kernels import clip, shrink
 from apsmodel.linear import Array, Matrix, RowScaled
-from apsmodel.subsolvers.least_squares import Solve, cholesky
+from apsmodel.subsolvers.factorisations import Solve, cholesky, substitution
 from apsmodel.subsolvers.proximal import EPS, Stage
 
 # The most columns whose Gram matrix is kept. Products with sparse columns beat its factorisation early.
@@ -145,7 +145,7 @@ class Columns:
         else:
             if self._factored is None or not all(map(np.array_equal, self._factored[:2], (face, diagonal))):
                 gram = self.gram.take(face, axis=0).take(face, axis=1)
-                self._factored = face, diagonal, gram, cholesky(gram, diagonal)
+                self._factored = face, diagonal, gram, substitution(cholesky(gram.T, diagonal, floored=True))
             times, inverse = self._factored[2].dot, self._factored[3]
             if bend is None:
                 return inverse(target)

@@ -13,17 +13,18 @@ from apsmodel.linear import Array, Selection
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, blocks, has_blocks
 from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
-from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, kind
+from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
 
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
+_PRECISION = 1e-9  # of the primal-dual method, whose last digits come too slowly
 
 
 class FirstOrder:
     """A warm-started primal-dual method, or conjugate gradients when every term is a sum of squares.
 
     It stops when the duality gap meets the accuracy. Because that gap grows with γ, it also stops when
-    the gap over a ball as wide as the step meets it. The gap that it reports is always the whole one.
+    the gap over a ball as wide as the step meets it. It reports both.
 
     Attributes
     ----------
@@ -62,18 +63,20 @@ class FirstOrder:
             raise SubsolverError(f"{reason}.")
         self.iterations, terms = 0, subproblem.terms
         found: dict[int, Array] = {}
-        if all(kind(term.atom, term.shape) is Kind.SQUARES for term in terms):
+        if all_squares(terms):
             step, gap = self._conjugate_gradients(subproblem, accuracy)
+            nearby, precision = gap, 0.0
             found = {i: 2 * term.weight * term.argument(step).ravel() for i, term in enumerate(terms)}
         else:
-            step, gap = self._primal_dual(subproblem, accuracy, found)
+            step, gap, nearby = self._primal_dual(subproblem, accuracy, found)
+            precision = _PRECISION if self.iterations else 0.0
         if not math.isfinite(step @ step):
             raise SubsolverError("The step is not finite.")
-        return Solution(step, gap, [found[i] for i in range(len(terms))], self.name)
+        return Solution(step, gap, [found[i] for i in range(len(terms))], self.name, nearby, precision)
 
     def _primal_dual(
         self, subproblem: Subproblem, accuracy: Accuracy, found: dict[int, Array]
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float, float]:
         levelled, excess = _levelled(subproblem)
         part = DirectPart(levelled)
         rest = [block for i in part.left for block in blocks(subproblem.terms[i], i)]
@@ -82,7 +85,7 @@ class FirstOrder:
             if J is not None and J.shape[0]:
                 rest.append(PieceBlock(_HALF_SQUARES, 1.0, np.zeros(J.shape[0]), J, None))
         if not rest:
-            return part.minimiser(part.slope, part.diagonal, found), 0.0
+            return part.minimiser(part.slope, part.diagonal, found), 0.0, 0.0
         earlier = self._duals if len(self._duals) == len(rest) else [None] * len(rest)
         duals = [_dual(block, dual) for block, dual in zip(rest, earlier, strict=True)]
         self._duals = []  # a run that fails leaves nothing to start from
@@ -97,7 +100,7 @@ class FirstOrder:
         for block, y in zip(rest, last.duals, strict=True):
             if block.position is not None:
                 found[block.position] += y if block.outer is None else linear.rmatvec(block.outer, y)
-        return last.step, gap
+        return last.step, gap, method.nearby
 
     def _curvature_root(self, curvature: Array | None) -> Array | None:
         if curvature is None:
@@ -121,7 +124,9 @@ class FirstOrder:
             self.iterations += 1
             near = math.sqrt(2 * method.energy * float(method.step @ (sizes * method.step)))
             target = accuracy.relative * method.decrease
-            if near <= target or method.gap() <= max(target, accuracy.absolute):
+            # A decrease near the absolute accuracy may end the run, so it must rest on the whole gap.
+            telling = method.decrease > 1e3 * accuracy.absolute
+            if (telling and near <= target) or method.gap() <= max(target, accuracy.absolute):
                 break
         return method.step, method.gap()
 

@@ -7,6 +7,7 @@ the work that depends only on A and C.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,20 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from apsmodel import linear
-from apsmodel.linear import Array, Matrix
+from apsmodel.linear import Array, Matrix, RowScaled
+from apsmodel.subsolvers.factorisations import (
+    Solve,
+    SparseGram,
+    cholesky,
+    sparse_inverse,
+    substitution,
+    upper_gram,
+)
 from apsmodel.subsolvers.proximal import EPS
 from apsmodel.subsolvers.subproblem import SubsolverError, Term
 
-Solve = Callable[[Array], Array]
-
 _ORTHOGONAL_BELOW = 2_000_000  # rows × columns²: under this, QR takes well under a millisecond
 _ORTHOGONAL_RESCUE_BELOW = 2e10
-_SHIFTS = (4 * EPS, 1e-13, 1e-10, 1e-7)
 
 
 class Orthogonal:
@@ -70,7 +76,11 @@ class Normal:
 
     def __init__(self, A: Matrix, curvature: Array | None) -> None:
         m, n = A.shape
-        self.A = linear.dense(A) if linear.is_dense(A) or isinstance(A, linear.Operator) else linear.sparse(A)
+        self.A = (
+            A
+            if linear.is_dense(A)
+            else (linear.dense if isinstance(A, linear.Operator) else linear.sparse)(A)
+        )
         self.curvature = curvature
         self.wide = curvature is None and 2 * m < n
         self.gram: Any = None
@@ -102,17 +112,19 @@ class Normal:
                 return _augmented_inverse(A, diagonal)
         if not self.wide:
             if self.gram is None:
-                self.gram = _Gram(A.T @ A if self.curvature is None else A.T @ A + self.curvature)
-            return self.gram.inverse(diagonal)
+                self.gram = _gram(A, self.curvature)
+            return self.gram(diagonal)
         # Woodbury's identity subtracts nearly equal terms when the damping is light, so the
         # preconditioner's damping has a floor.
         diagonal = np.maximum(diagonal, 1e-11 * linear.column_squares(A).max())
         least = diagonal.min()
         weights = least / diagonal
         if self.gram is None or not np.allclose(weights, self.weights, rtol=1e-14, atol=0):
-            half = A @ sp.diags_array(np.sqrt(weights)) if sp.issparse(A) else A * np.sqrt(weights)
-            self.gram, self.weights = _Gram(half @ half.T), weights
-        inner = self.gram.inverse(np.full(A.shape[0], least))
+            half = (
+                A @ sp.diags_array(np.sqrt(weights)) if sp.issparse(A) else linear.dense(A) * np.sqrt(weights)
+            )
+            self.gram, self.weights = _gram(half.T), weights
+        inner = self.gram(np.full(A.shape[0], least))
         return lambda v: (v - linear.rmatvec(A, inner(A @ (weights * v)))) / diagonal
 
 
@@ -165,66 +177,20 @@ class ConjugateGradients:
         return float(self.gradient @ (self.gradient / self.diagonal)) / 2
 
 
-class _Gram:
-    """A positive semidefinite matrix, stored as dense, banded or sparse for the cheapest factorisation."""
-
-    def __init__(self, G: Any) -> None:
-        n = G.shape[0]
-        self.banded = False
-        if sp.issparse(G):
-            G = G.tocoo()
-            below = G.row - G.col
-            width = int(below.max(initial=0))
-            if (width + 1) * n <= 8 * max(G.nnz, n) and 4 * width < n:
-                band, keep = np.zeros((width + 1, n), order="F"), below >= 0
-                band[below[keep], G.col[keep]] = G.data[keep]
-                G, self.banded = band, True
-            else:
-                G = G.toarray() if n * n <= min(50 * G.nnz, linear.MAX_ENTRIES) else G.tocsc()
-        self.G = G
-
-    def inverse(self, diagonal: Array) -> Solve:
-        """Solves with the matrix plus the diagonal."""
-        if sp.issparse(self.G):
-            return _sparse_inverse(
-                self.G + sp.diags_array(diagonal + _SHIFTS[0] * self.G.diagonal()), "MMD_AT_PLUS_A"
-            )
-        return cholesky(self.G, diagonal, self.banded)
-
-
-def cholesky(G: Array, diagonal: Array, banded: bool = False) -> Solve:
-    """Solves with G plus the diagonal. G's diagonal is raised if rounding makes the sum indefinite."""
-    for shift in _SHIFTS:
-        if banded:
-            work = G.copy(order="F")
-            work[0] += diagonal + shift * G[0]
-            factor, info = lapack.dpbtrf(work, lower=1, overwrite_ab=1)
-        else:
-            work = G.copy()
-            work.ravel()[:: len(G) + 1] += diagonal + shift * G.diagonal()
-            factor, info = lapack.dpotrf(work.T, lower=1, clean=0, overwrite_a=1)
-        if not info:
-            break
-    else:
-        raise SubsolverError("The least-squares system is not positive definite.")
-    substitute = lapack.dpbtrs if banded else lapack.dpotrs
-    return lambda v: substitute(factor, v, lower=1)[0]
-
-
-def _sparse_inverse(M: Any, order: str) -> Solve:
-    from scipy.sparse.linalg import splu
-
-    try:
-        return splu(M.tocsc(), order, 0.0, options={"SymmetricMode": True}).solve
-    except RuntimeError as error:
-        raise SubsolverError("The least-squares system is singular.") from error
+def _gram(A: Matrix, curvature: Array | None = None) -> Callable[[Array], Solve]:
+    """The map from a diagonal to the solves with AᵀA + curvature + that diagonal."""
+    if sp.issparse(A) and curvature is None:
+        return partial(SparseGram(linear.sparse(A)).inverse, np.ones(A.shape[0]))
+    G = upper_gram(A.base, A.scale) if isinstance(A, RowScaled) else (A.T @ A).T
+    G = G if curvature is None else G + curvature
+    return lambda diagonal: substitution(cholesky(G, diagonal, floored=True))
 
 
 def _augmented_inverse(A: Any, diagonal: Array) -> Solve:
     """Solves with AᵀA + diag through the quasi-definite matrix [[diag, Aᵀ], [A, -I]]."""
     m, n = A.shape
     floored = sp.diags_array(np.maximum(diagonal, 1e-10 * linear.column_squares(A)))
-    inverse = _sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD")
+    inverse = sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD")
     return lambda v: inverse(np.concatenate([v, np.zeros(m)]))[:n]
 
 

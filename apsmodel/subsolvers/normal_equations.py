@@ -12,15 +12,12 @@ from scipy.linalg import blas, lapack
 
 from apsmodel import linear
 from apsmodel.linear import Array, Matrix, Operator, RowScaled, Selection
+from apsmodel.subsolvers.factorisations import Solve, SparseGram, cholesky, substitution, too_full, upper_gram
 from apsmodel.subsolvers.subproblem import SubsolverError
 
-Solve: TypeAlias = Callable[[Array], Array]
 Newton: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 _SMALL = 30_000  # under this many entries, one dense array beats any structure
-_CHUNK = 1 << 18  # entries scaled at a time, so that a large matrix is never copied whole
-_JITTERS = (0.0, 1e-15, 1e-13, 1e-10, 1e-6)  # shares of the diagonal added until a factorisation succeeds
-_SINGULAR = "The subproblem's Newton system is singular."
 
 
 def smallest(a: Array) -> float:
@@ -33,32 +30,11 @@ def largest(a: Array) -> float:
     return a[a.argmax()]
 
 
-def cholesky(K: Array) -> Array:
-    """An upper triangular R with RᵀR = K, for a K that may be semidefinite to rounding."""
-    for jitter in _JITTERS:
-        R, info = lapack.dpotrf(K + np.diag(jitter * K.diagonal()) if jitter else K)
-        if not info:
-            return R
-    raise SubsolverError(_SINGULAR)
-
-
 def _pivoted(K: Array) -> tuple[Array, float]:
     """K's Cholesky factor, and its least pivot as a share of the diagonal: zero if it failed."""
     R, info = lapack.dpotrf(K, clean=0)
     pivot = smallest(R.diagonal() ** 2 / K.diagonal())
     return R, pivot if pivot > 0 and not info else 0.0
-
-
-def _gram(base: Array, scale: Array, dtype: type) -> Array:
-    """The upper triangle of baseᵀ diag(scale²) base."""
-    n, unit = base.shape[1], largest(np.abs(scale)) or 1.0
-    K: Array = np.zeros((n, n), dtype, order="F")
-    syrk, size = blas.get_blas_funcs("syrk", dtype=dtype), max(_CHUNK // n, 256)
-    for i in range(0, len(base), size):
-        scaled: Array = base[i : i + size].astype(dtype, order="C")
-        scaled *= (scale[i : i + size, None] / unit).astype(dtype)
-        K = syrk(1.0, scaled.T, 1.0, K, overwrite_c=1)
-    return K * np.float64(unit) ** 2
 
 
 class Rows:
@@ -158,7 +134,7 @@ class DenseRows(Rows):
                 K.T.ravel()[:: n + 1] += np.bincount(J.index, d[rows] * J.factors**2, n)
             elif linear.is_dense(J):
                 base, scale = (J.base, root[rows] * J.scale) if isinstance(J, RowScaled) else (J, root[rows])
-                K += _gram(base, scale, np.float32 if single else np.float64)
+                K += upper_gram(base, scale, np.float32 if single else np.float64)
             else:
                 K += (J.T @ linear.scale_rows(d[rows], J)).toarray()
         return K
@@ -170,7 +146,7 @@ class DenseRows(Rows):
             K = self.gram(d, root, single=True)
             R, pivot = _pivoted(K)
             if pivot > 1e-2:
-                return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, 0)
+                return self._eliminated(substitution(R), d, 0)
         self._single = False
         K = self.gram(d, root)
         R, pivot = _pivoted(K)
@@ -178,7 +154,7 @@ class DenseRows(Rows):
             return self._orthogonal(root, np.sqrt(K.diagonal()))
         if not pivot:
             R = cholesky(K)
-        return self._eliminated(lambda rhs: lapack.dpotrs(R, rhs)[0], d, int(refine or pivot < 1e-6))
+        return self._eliminated(substitution(R), d, int(refine or pivot < 1e-6))
 
     def _orthogonal(self, root: Array, norms: Array) -> Newton:
         """`newton` as a least-squares problem, where the normal matrix would square the condition number."""
@@ -252,14 +228,13 @@ class SparseRows(Rows):
     def __init__(self, A: sp.csr_array, h: Array) -> None:
         super().__init__(h, None)
         self.A, self.squares = A, A.power(2)
-        self.long = np.diff(A.indptr) > _long(h.size)
+        self.long = np.diff(A.indptr) > too_full(h.size)
         short = A[~self.long] if self.long.any() else A
-        self.edge = (np.bincount(short.indices, minlength=h.size) > _long(A.shape[0])) | (h == 0)
+        self.edge = (np.bincount(short.indices, minlength=h.size) > too_full(A.shape[0])) | (h == 0)
         self.border = A[:, self.edge].toarray()
         self.inner = A[:, ~self.edge] if self.edge.any() else A
-        self.core = self.inner[~self.long] if self.long.any() else self.inner
+        self.core = SparseGram(self.inner[~self.long] if self.long.any() else self.inner)
         self.wide = self.inner[self.long].toarray()
-        self.band = _band_map(self.core)
 
     def matvec(self, x: Array) -> Array:
         return self.A @ x
@@ -275,7 +250,7 @@ class SparseRows(Rows):
 
     def newton(self, d: Array, refine: bool) -> Newton:
         if not (self.edge.any() or self.long.any()):
-            return self._eliminated(self._factor_core(d, self.h), d, int(refine))
+            return self._eliminated(self.core.inverse(d, self.h), d, int(refine))
         once = self._bordered(d)
 
         def newton(force: Array, error: Array) -> tuple[Array, Array]:
@@ -293,7 +268,7 @@ class SparseRows(Rows):
         edge, long, k = self.edge, self.long, self.border.shape[1]
         short, root, h = np.where(long, 0.0, d), np.sqrt(d[long]), self.h[~edge]
         W = self.wide * root[:, None]
-        core = self._factor_core(d[~long], h + 1e-16 * np.einsum("ij,ij->j", W, W))
+        core = self.core.inverse(d[~long], h + 1e-16 * np.einsum("ij,ij->j", W, W))
         Y = core(np.hstack([self.inner.T @ (self.border * short[:, None]), W.T]))
         # The columns' Schur complement is written as a sum of squares: the usual difference cancels.
         rest = self.border - self.inner @ Y[:, :k]
@@ -316,54 +291,6 @@ class SparseRows(Rows):
             return dx, du
 
         return once
-
-    def _factor_core(self, d: Array, h: Array) -> Solve:
-        if self.band is not None:
-            K = (self.band @ d).reshape(h.size, -1).T
-            diagonal = K[0] + h
-            if len(K) == 1:
-                return lambda rhs: (rhs.T / diagonal).T
-            for jitter in _JITTERS:
-                K[0] = diagonal * (1 + jitter)
-                L, info = lapack.dpbtrf(K, lower=1)
-                if not info:
-                    return lambda rhs: lapack.dpbtrs(L, rhs, lower=1)[0]
-            raise SubsolverError(_SINGULAR)
-        from scipy.sparse.linalg import splu  # slow to import
-
-        K = self.core.T @ linear.scale_rows(d, self.core)
-        for jitter in _JITTERS[1:]:
-            shifted = sp.csc_array(K + sp.diags_array(h + jitter * K.diagonal()))
-            try:
-                return splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-            except RuntimeError:
-                continue
-        raise SubsolverError(_SINGULAR)
-
-
-def _long(size: int) -> float:
-    """How many entries make a row or column of this size too full for a sparse factorisation."""
-    return max(40.0, min(size / 4, 10 * size**0.5))
-
-
-def _band_map(A: sp.csr_array) -> sp.csc_array | None:
-    """The matrix that takes d to Aᵀ diag(d) A in LAPACK's lower band storage, if the band is narrow."""
-    m, n = A.shape
-    lengths = np.diff(A.indptr).astype(np.int64)
-    if lengths @ lengths > linear.MAX_ENTRIES // 10:
-        return None
-    column = A.indices.astype(np.int64)
-    # Each entry pairs with itself and with those after it in its row.
-    partners = np.repeat(A.indptr[1:], lengths) - np.arange(A.nnz)
-    first = np.repeat(np.arange(A.nnz), partners)
-    second = first + np.arange(first.size) - np.repeat(partners.cumsum() - partners, partners)
-    distance = column[second] - column[first]
-    height = int(distance.max(initial=0)) + 1
-    if height > 150 or height * n > linear.MAX_ENTRIES // 5:
-        return None
-    starts = np.concatenate([[0], (lengths * (lengths + 1) // 2).cumsum()])
-    products = A.data[first] * A.data[second]
-    return sp.csc_array((products, column[first] * height + distance, starts), shape=(height * n, m))
 
 
 def stack(blocks: Sequence[Matrix], border: Array, h: Array, B: Array | None, small: bool) -> Rows:
@@ -396,7 +323,7 @@ def _is_sparse(blocks: Sequence[Matrix], n: int) -> bool:
             long += J.shape[0]
         elif not isinstance(J, Selection):
             lengths = np.diff(J.indptr).astype(float)
-            short = lengths[lengths <= _long(n)]
+            short = lengths[lengths <= too_full(n)]
             long, fill = long + lengths.size - short.size, fill + short @ short
     if n * n > linear.MAX_ENTRIES:
         if long * n > linear.MAX_ENTRIES:

@@ -82,6 +82,7 @@ class PrimalDual:
         self.far, self.floor = self._primal_length(center), float(np.min(part.diagonal / self.columns))
         self.best: tuple[float, Iterate] | None = None  # the feasible iterate with the largest decrease
         self.ceiling = math.inf  # no step has a larger decrease
+        self.nearby = math.inf  # the gap of the best iterate, over a ball as wide as it or the centre
         self.closest = math.inf, 0  # the least error so far in units of rounding, and when it came
 
     def _column_sizes(self) -> Any:
@@ -246,6 +247,8 @@ class PrimalDual:
         done = (descends and near <= accuracy.relative * abs(decrease)) or wide <= accuracy.absolute
         if self.best is None or decrease >= self.best[0] or (done and self.convex):
             self.best = decrease, self.latest
+        if self.convex and self.best[1] is self.latest:
+            self.nearby = wide + max(-decrease, 0.0) * self.starts_inside
 
         noise = blur + min(EPS * self.stiffness * (self.far + reach), 1e6 * blur)
         margin = max(mismatch / (rounding + blur * reach or _TINY), error / (noise or _TINY))

@@ -7,6 +7,7 @@ of their sum is the chain of their proxes.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -47,6 +48,11 @@ def kind(atom: Atom, shape: tuple[int, ...]) -> Kind:
             known = {(-np.inf, np.inf, 0, 0.5): Kind.SQUARES, (-1, 1, 0, 0): Kind.NORM1}
             return known.get(form, Kind.SEPARABLE)  # type: ignore[arg-type]
     return Kind.SEPARABLE
+
+
+def all_squares(terms: Sequence[Term]) -> bool:
+    """Whether every term is a sum of squares."""
+    return all(kind(term.atom, term.shape) is Kind.SQUARES for term in terms)
 
 
 def proximal_diagonal(subproblem: Subproblem) -> Any:

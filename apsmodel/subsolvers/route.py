@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from apsmodel import linear
 from apsmodel.errors import ModelError
 from apsmodel.subsolvers.active_set import ActiveSet
 from apsmodel.subsolvers.closed_form import ClosedForm
 from apsmodel.subsolvers.conic import Cvxpy
+from apsmodel.subsolvers.costs import worth
 from apsmodel.subsolvers.first_order import FirstOrder
 from apsmodel.subsolvers.interior_point import InteriorPoint
+from apsmodel.subsolvers.proximal import all_squares
 from apsmodel.subsolvers.subproblem import (
     Accuracy,
     InfeasibleError,
@@ -30,14 +32,23 @@ SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     kind.name: kind for kind in (ClosedForm, InteriorPoint, ActiveSet, WorkingSet, FirstOrder, Cvxpy)
 }
 
+# A factorisation must be worth this many first-order iterations before they are tried in its place.
+_LEAST_WORTH = {ClosedForm.name: 30, InteriorPoint.name: 80}
+_FEW = 100  # with no more unknowns than this, it never is
+
 
 class Route:
-    """The subsolvers that serve one model in one run: the one asked for, or for "auto" the best in order."""
+    """The subsolvers that serve one model in one run: the one asked for, or for "auto" the best in order.
+
+    Where factorising is dear, the first-order method goes first, with as many iterations a subproblem as cost
+    the same. The first time that it runs out or fails, it gives way for good. So one solve at most is wasted.
+    """
 
     def __init__(self, choice: str = "auto") -> None:
         self.choice = choice
         self._solvers: dict[str, Subsolver] = {}
         self._plans: dict[bool, list[tuple[Subsolver, bool]]] = {}
+        self._on_trial: FirstOrder | None = None
 
     def first(self, subproblem: Subproblem) -> str:
         """The name of the subsolver that is tried first."""
@@ -46,6 +57,13 @@ class Route:
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         """Solve with the first subsolver that succeeds, or raise `SubsolverError`."""
         plan = self._plan(subproblem)
+        if (hopeful := self._on_trial) is plan[0][0]:
+            with contextlib.suppress(SubsolverError):
+                solution = (_solve_majorised if plan[0][1] else _solve)(hopeful, subproblem, accuracy)
+                if hopeful.iterations < hopeful.budget:
+                    return solution
+            for each in self._plans.values():
+                each[:] = [entry for entry in each if entry[0] is not hopeful]
         for solver, convexify in plan:
             try:
                 return (_solve_majorised if convexify else _solve)(solver, subproblem, accuracy)
@@ -74,16 +92,31 @@ class Route:
                 if name == ClosedForm.name or len(plan) == 3:
                     break
         if plan:
-            return plan
+            return self._trial(convex, plan[0][0].name, convex is not subproblem) + plan
         if self.choice == "auto":
             raise ModelError(
                 f"No subsolver takes these terms together: {reasons[FirstOrder.name]}, and {reasons[Cvxpy.name]}. "
                 "Give each such atom its own variable or entries, or define the missing method on it."
             )
-        able = " or ".join(f'"{solver.name}"' for solver, _ in Route()._plan(subproblem))
+        able = " or ".join(dict.fromkeys(f'"{solver.name}"' for solver, _ in Route()._plan(subproblem)))
         raise ModelError(
             f'subsolver="{self.choice}" does not apply: {reasons[self.choice]}. Use "auto", or {able}.'
         )
+
+    def _trial(self, subproblem: Subproblem, name: str, convexify: bool) -> list[tuple[Subsolver, bool]]:
+        """The first-order method, if it deserves a trial ahead of the named subsolver."""
+        squares = all_squares(subproblem.terms)
+        factorises = name == InteriorPoint.name or (name == ClosedForm.name and squares)
+        if self.choice != "auto" or not factorises or len(subproblem.center) <= _FEW:
+            return []
+        if self._on_trial is not None:  # a second plan shares the first one's verdict
+            ongoing = any(plan[0][0] is self._on_trial for plan in self._plans.values())
+            return [(self._on_trial, convexify)] * ongoing
+        if (budget := worth(subproblem, squares)) < _LEAST_WORTH[name]:
+            return []
+        self._on_trial = FirstOrder()
+        self._on_trial.budget = int(budget)
+        return [(self._on_trial, convexify)]
 
 
 def _preferences(subproblem: Subproblem) -> list[str]:
@@ -99,12 +132,9 @@ def _preferences(subproblem: Subproblem) -> list[str]:
     )
     small = (n <= 30 or (n <= 50 and rows <= 100)) and kinks <= 30 and rows <= 1000
     operator = any(isinstance(J, linear.Operator) for J in mixing) and n > 200
-    heavy = any(not sp.issparse(J) and J.shape[0] * J.shape[1] * min(J.shape) > 2e9 for J in mixing)
     piecewise = [ActiveSet.name] * small + [InteriorPoint.name]
     if operator:
         return [ClosedForm.name, FirstOrder.name, Cvxpy.name]
-    if heavy:
-        return [ClosedForm.name, WorkingSet.name, FirstOrder.name, *piecewise, Cvxpy.name]
     general = [Cvxpy.name, FirstOrder.name] if n <= 300 else [FirstOrder.name, Cvxpy.name]
     return [ClosedForm.name, WorkingSet.name, *piecewise, *general]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -102,12 +103,16 @@ class Solution:
     `multipliers` has one flat array a term: a subgradient of ``weight * atom`` at its argument, so that
     ``gradient + curvature @ s + sum(matrix.T @ multiplier) + metric * s / gamma`` is close to zero.
     `gap` is inf when nothing is known. Sets hold at the step, to the solver's tolerance.
+    `nearby` is the gap among steps no longer than this one or the centre, if the solver knows a smaller one
+    there. `precision` is the share of the objective's scale below which the solver resolves nothing.
     """
 
     step: Array
     gap: float
     multipliers: Sequence[Array]
     subsolver: str
+    nearby: float = math.inf
+    precision: float = 0.0
 
 
 class SubsolverError(Exception):
