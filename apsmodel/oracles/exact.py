@@ -11,16 +11,21 @@ import numpy as np
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.penalty import Penalty
-from apsmodel.oracles.rounding import Rounding
+from apsmodel.oracles.rounding import LOOSEST, Rounding
 from apsmodel.oracles.stationarity import Finding, examine, look_around, safe_step, second_opinion
 from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, evaluated, guard, land, terms_of
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
-from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
+from apsmodel.subsolvers.subproblem import SubsolverError
 
 _PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
 
 CONVERGED = Ending("converged", "The point is stationary, to the accuracy that can be computed.")
+NEARLY_CONVERGED = Ending(
+    "converged",
+    f"No step that the first-order subsolver can find gains more than {LOOSEST:g} of the objective's scale. "
+    "To go further, set tol=0 and max_iter.",
+)
 UNBOUNDED = Ending(
     "unbounded",
     "The objective keeps falling as x grows without limit. Check the signs of its terms, or add a bound or a "
@@ -181,7 +186,14 @@ class ExactOracle:
         if monotone or self.objective.difference(self.best, self.point) >= 0:
             self.best = self.point
         self.rounding.follow(self.point)
-        if self.improver is not None:
+        if (
+            self.penalty is not None
+            and trial.model is not None
+            and self.penalty.rescale(trial.model, self.point)
+        ):
+            self._trials = [replace(trial, model=None)]  # its model is in the old scales
+            self._witness = None
+        elif self.improver is not None:
             self.improver.accepted(trial)
 
     def _diverges(self) -> bool:
@@ -204,7 +216,7 @@ class ExactOracle:
             return False
         self._witness = witness = max(modelled, key=lambda trial: trial.gamma)
         scale, floor = self.rounding.measure(witness)
-        self.prober.accuracy = Accuracy(self.prober.accuracy.relative, floor / 10)
+        self.prober.accuracy = replace(self.prober.accuracy, absolute=floor / 10)
         gain = max(self._trials[0].predicted, self._trials[0].decrease if step.accepted else 0.0)
         if not self.tol:
             self.stationarity = max(gain, 0.0) / scale if scale else 0.0
@@ -236,6 +248,10 @@ class ExactOracle:
         if self.penalty is not None and not self.penalty.feasible(self.point):
             self._idle, self._offer = 0, None
             return None if self.penalty.tighten(100.0) else LOCALLY_INFEASIBLE
+        last = finding.trial or self._witness
+        if self.penalty is not None and last.model and self.penalty.reset(last.model, last.multipliers):
+            self._idle, self._offer = 0, None
+            return None
         if not self.tol:
             self.stationarity = finding.measure
         if finding.verdict != "stationary":
@@ -243,7 +259,7 @@ class ExactOracle:
         self.best = self.point
         if not self.tol:
             self._polish(finding)
-            return CONVERGED
+            return CONVERGED if self._witness.precision < LOOSEST else NEARLY_CONVERGED
         return self._meets_tolerance(self.point, None, gamma) or Ending(
             "stalled",
             f"Rounding allows no further decrease, and ‖d‖ = {self.stationarity:.1e} is still above "
@@ -283,9 +299,9 @@ class ExactOracle:
         ):
             trial = finding.trial if all(t.atom.smooth for t in terms_of(trial)) else trial
         allowed = 4 * self.rounding.measure(trial)[1]
-        if trial.origin is self.point:
-            point, decrease = land(self.objective, self.point, trial.step, terms_of(trial))
-            if decrease >= -allowed:
+        if trial.point is not self.point:
+            point, decrease = land(self.objective, trial.origin, trial.step, terms_of(trial))
+            if decrease >= -allowed and self.objective.difference(self.point, point) >= -allowed:
                 self.best = point
 
     def _meets_tolerance(self, origin: Point, step: Step | None, gamma: float = 0.0) -> Ending | None:

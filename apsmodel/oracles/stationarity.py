@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from apsmodel import linear
 from apsmodel.errors import ModelError
 from apsmodel.linear import Array
 from apsmodel.models.objective import Point
@@ -45,18 +46,17 @@ def examine(
         witness.subsolver == "closed-form"
         or prober.route.first(prober.subproblem(point, 1.0)) == "closed-form"
     )
+    least, natural = _useful_range(witness, rounding.measure(witness)[0], natural)
     top = natural * (1e16 if exactly else 1e6)
-    scale, metric = rounding.measure(witness)[0], witness.subproblem.metric
-    # Below this γ a small decrease says little, since the step could not have been as long as x.
-    span = float(point.x @ (point.x if metric is None else metric * point.x))
-    least = min(natural, span / scale) if span and scale else natural
 
-    known = (
-        witness.origin is point
-        and witness.subproblem.curvature is None
-        and witness.subproblem.terms is prober.model.at(point).terms
-    )
+    plain = witness.subproblem.curvature is None and witness.model is witness.origin.cache.get(prober.model)
+    quiet = plain and witness.predicted <= rounding.measure(witness)[1]
+    # What bounds the gain on a convex objective at one point bounds it at any lower point.
+    convex = prober.model.exact and not any(term.atom.weak_convexity for term in witness.subproblem.terms)
+    known = plain and (witness.origin is point or (quiet and convex and witness.decrease >= 0))
     trial, gamma, noise = witness if known else None, witness.gamma, 0.0
+    if quiet and not known and witness.precision:  # a costly solve at the same γ would only repeat itself
+        gamma = max(gamma, top)
     found = Finding("unsolved", math.inf)
     for _ in range(_RUNGS):
         trial = trial or _solved(prober, point, gamma)
@@ -64,6 +64,10 @@ def examine(
             scale, floor = rounding.measure(trial)
             floor, loosest = max(floor, noise), rounding.loosest(trial)
             scale = max(scale, loosest / LOOSEST)
+            # A floor that comes from the subsolver, and not from rounding, casts no doubt on a real decrease.
+            real = trial.precision and trial.predicted > loosest
+            if real and evaluated(prober.objective, trial).decrease > loosest:
+                return Finding("descent", trial.decrease / scale, trial)
             if trial.predicted > _CLEAR * floor:
                 finding = _along(prober, rounding, evaluated(prober.objective, trial), floor, scale)
                 if finding.verdict != "rough" or floor > loosest:
@@ -78,7 +82,7 @@ def examine(
             # The subsolver cannot be trusted at this γ. Settle for a smaller one, if that is large enough.
             if found.trial is not None or gamma <= least / 100:
                 return found
-            top = gamma = max(gamma / 100, least / 100) if gamma < 1e4 * least else 100 * least
+            top = gamma = max(gamma / 6, least / 100) if gamma < 1e4 * least else 100 * least
         else:
             if gamma >= least / 100:
                 gap = trial.gap if trial.gap < math.inf else 0.0
@@ -95,6 +99,30 @@ def examine(
     return found
 
 
+def _useful_range(trial: Trial, scale: float, natural: float) -> tuple[float, float]:
+    """The γ below which a small decrease says little, and the one that suits the problem.
+
+    A step should have the room to be as long as x. When x is all but zero, that is no measure, and it should
+    have the room to change the objective by its own scale.
+    """
+    assert trial.subproblem is not None and trial.model is not None
+    x, metric = trial.origin.x, 1.0 if trial.subproblem.metric is None else trial.subproblem.metric
+    span = float(x @ (metric * x))
+    if not (span and scale):
+        return natural, natural
+    slopes = trial.model.gradient**2
+    for term, u in zip(trial.model.terms, trial.multipliers, strict=True):
+        slopes = slopes + linear.column_squares(term.matrix, u * u)
+    steepness = float((slopes / metric).sum())
+    if 0 < span * steepness < 1e-12 * scale**2:
+        # A slope of zero is what a smooth minimum has, so only the terms' own slopes raise the lower end.
+        roomy = min(scale / steepness, 1e100)
+        if steepness > 2 * float((trial.model.gradient**2 / metric).sum()):
+            return roomy, max(natural, roomy)
+        return min(natural, span / scale), max(natural, roomy)
+    return min(natural, span / scale), natural
+
+
 def second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least: float) -> Finding | None:
     """Look for a decrease above `least` that one steep direction may have hidden from `examine`.
 
@@ -104,7 +132,8 @@ def second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least
     assert subproblem is not None
     size, (scale, floor) = rounding.typical(point), rounding.measure(trial)
     scale, floor = max(scale, floor, np.finfo(float).tiny), max(floor, least / _CLEAR)
-    hessian = Hessian(prober.model, trial, size) if len(size) <= MEASURABLE else None
+    hessian = Hessian(prober.model, trial, size, 1e-8 * scale) if len(size) <= MEASURABLE else None
+    size = size if hessian is None else hessian.size
     curvature = None if hessian is None or prober.route.choice == "closed-form" else hessian.convex()
     stretch = 1e-6 if curvature is None else 1e6
     others = [replace(subproblem, gamma=stretch / scale, metric=size**-2, curvature=curvature)]

@@ -69,7 +69,7 @@ class ModelStepper:
     def __init__(self, model: Model, route: Route, relative: float, penalty: Penalty | None = None) -> None:
         self.model, self.objective, self.route, self.penalty = model, model.objective, route, penalty
         self.metric: Array | None = None
-        self.accuracy = Accuracy(relative)
+        self.accuracy = Accuracy(relative, final=model.exact)
 
     def subproblem(self, point: Point, gamma: float, curvature: Array | None = None) -> Subproblem:
         """The model's subproblem at the point."""

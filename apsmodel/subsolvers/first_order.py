@@ -17,7 +17,9 @@ from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
 
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
-_PRECISION = 1e-9  # of the primal-dual method, whose last digits come too slowly
+# The primal-dual method's last digits come slowly. On a large problem that has proved slow, it claims fewer.
+_PRECISION, _SLOW_PRECISION = 1e-9, 1e-7
+_WORK = 5e7  # iterations × entries of a call, so that a large run still sees its callback and its time limit
 
 
 class FirstOrder:
@@ -32,12 +34,15 @@ class FirstOrder:
         The most iterations of one call. When they run out, the best step so far is returned.
     iterations : int
         How many the last call took. Each has one product with every matrix and with its transpose.
+    unmet : int
+        How many it has taken since it last met the accuracy.
     """
 
     name = "first-order"
 
     def __init__(self) -> None:
-        self.budget, self.iterations = 10_000, 0
+        self.budget, self.iterations, self.unmet = 10_000, 0, 0
+        self._precision, self._reached = _PRECISION, np.zeros(0)
         self._duals: list[Dual] = []
         self._root: tuple[Array, Array] | None = None
 
@@ -63,19 +68,25 @@ class FirstOrder:
             raise SubsolverError(f"{reason}.")
         self.iterations, terms = 0, subproblem.terms
         found: dict[int, Array] = {}
+        allowed = self.budget
         if all_squares(terms):
             step, gap = self._conjugate_gradients(subproblem, accuracy)
             nearby, precision = gap, 0.0
             found = {i: 2 * term.weight * term.argument(step).ravel() for i, term in enumerate(terms)}
         else:
-            step, gap, nearby = self._primal_dual(subproblem, accuracy, found)
-            precision = _PRECISION if self.iterations else 0.0
+            size = 2 * len(subproblem.center) + sum(len(term.offset) for term in terms)
+            allowed = min(allowed, max(int(_WORK / size), 100))
+            step, gap, nearby = self._primal_dual(subproblem, accuracy, allowed, found)
+            if self.iterations >= allowed < self.budget:
+                self._precision = _SLOW_PRECISION
+            precision = self._precision if self.iterations else 0.0
+        self.unmet = self.unmet + self.iterations if self.iterations >= allowed else 0
         if not math.isfinite(step @ step):
             raise SubsolverError("The step is not finite.")
         return Solution(step, gap, [found[i] for i in range(len(terms))], self.name, nearby, precision)
 
     def _primal_dual(
-        self, subproblem: Subproblem, accuracy: Accuracy, found: dict[int, Array]
+        self, subproblem: Subproblem, accuracy: Accuracy, budget: int, found: dict[int, Array]
     ) -> tuple[Array, float, float]:
         levelled, excess = _levelled(subproblem)
         part = DirectPart(levelled)
@@ -90,11 +101,14 @@ class FirstOrder:
         duals = [_dual(block, dual) for block, dual in zip(rest, earlier, strict=True)]
         self._duals = []  # a run that fails leaves nothing to start from
         method = PrimalDual(part, rest, duals, subproblem.center)
+        # A call that was cut short goes on from its last iterate, which need not have been its best.
+        resumes = bool(self.unmet and accuracy.final)
+        start = self._reached - subproblem.center if resumes else np.zeros(len(subproblem.center))
         try:
-            last, gap = method.run(accuracy, self.budget)
+            last, gap = method.run(accuracy, budget, start, self.unmet * resumes)
         finally:
             self.iterations = method.iterations
-        self._duals = duals
+        self._duals, self._reached = duals, subproblem.center + method.latest.step
         if part.stages or part.squares or part.fixed:
             part.minimiser(last.slope, last.diagonal, found)
         for block, y in zip(rest, last.duals, strict=True):

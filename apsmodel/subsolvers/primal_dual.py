@@ -172,29 +172,36 @@ class PrimalDual:
                     return False
         return True
 
-    def run(self, accuracy: Accuracy, budget: int) -> tuple[Iterate, float]:
-        """The last iterate if it is accurate, or else the best; and its gap."""
+    def run(self, accuracy: Accuracy, budget: int, start: Array, before: int) -> tuple[Iterate, float]:
+        """The last iterate if it is accurate, or else the best; and its gap.
+
+        `before` counts the iterations that led to the step `start`, so that restarts keep their rhythm.
+        """
         if accuracy.relative >= 1e3 * _SINGLE_ERROR:
             pairs = zip(self.blocks, self.duals, strict=True)
             self.single = [dual.map.suits_single and not block.is_set for block, dual in pairs]
         self._first_weights()
         self._set_steps()
-        state = self._start(np.zeros(self.n), [dual.y for dual in self.duals])
+        state = self._start(start, [dual.y for dual in self.duals])
         anchor, new = state.copy(), np.empty(self.size)
         age, due, first, last = 0, 2, 0.0, math.inf
         while True:
             slope = self._step(state, anchor, new)
             self.iterations, age = self.iterations + 1, age + 1
             if self.iterations >= min(due, budget):
-                due = self.iterations + min(2 + self.iterations // 8, 8 + self.iterations // 50)
+                due = self.iterations + min(
+                    2 + (before + self.iterations) // 8, 8 + (before + self.iterations) // 50
+                )
                 change = new - state
                 done, spent = self._review(new, change, slope, accuracy)
                 if done or self.iterations >= budget or (spent and not any(self.single)):
+                    if before and not done:
+                        self._reweigh(new - anchor)
                     return self._outcome()
                 residual, unstable = self._residual(new, change)
                 # Restart on a good fall of the residual, on a fair one that has ended, or on a long wait.
                 fallen = residual < 0.2 * first or last < residual < 0.8 * first
-                if spent or unstable or fallen or age >= 0.36 * self.iterations:
+                if spent or unstable or fallen or age >= 0.36 * (before + self.iterations):
                     if spent:
                         self.single = [False] * len(self.blocks)
                         new = self._start(self.latest.step, self.latest.duals)

@@ -34,6 +34,7 @@ SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
 
 # A factorisation must be worth this many first-order iterations before they are tried in its place.
 _LEAST_WORTH = {ClosedForm.name: 30, InteriorPoint.name: 80}
+_FINAL = 1e-10  # the last digits cost a few Newton steps, and a fresh start costs many
 _FEW = 100  # with no more unknowns than this, it never is
 
 
@@ -60,7 +61,7 @@ class Route:
         if (hopeful := self._on_trial) is plan[0][0]:
             with contextlib.suppress(SubsolverError):
                 solution = (_solve_majorised if plan[0][1] else _solve)(hopeful, subproblem, accuracy)
-                if hopeful.iterations < hopeful.budget:
+                if hopeful.unmet < hopeful.budget:
                     return solution
             for each in self._plans.values():
                 each[:] = [entry for entry in each if entry[0] is not hopeful]
@@ -95,8 +96,9 @@ class Route:
             return self._trial(convex, plan[0][0].name, convex is not subproblem) + plan
         if self.choice == "auto":
             raise ModelError(
-                f"No subsolver takes these terms together: {reasons[FirstOrder.name]}, and {reasons[Cvxpy.name]}. "
-                "Give each such atom its own variable or entries, or define the missing method on it."
+                f"No subsolver takes these terms together: {reasons[FirstOrder.name]}, and "
+                f"{reasons[Cvxpy.name]}. Give each such atom its own variable or entries, or define the "
+                "missing method on it."
             )
         able = " or ".join(dict.fromkeys(f'"{solver.name}"' for solver, _ in Route()._plan(subproblem)))
         raise ModelError(
@@ -140,6 +142,8 @@ def _preferences(subproblem: Subproblem) -> list[str]:
 
 
 def _solve(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+    if accuracy.final and solver.name != FirstOrder.name:  # only that one resumes where it stopped
+        accuracy = replace(accuracy, relative=min(accuracy.relative, _FINAL))
     return solver.solve(subproblem, accuracy)
 
 

@@ -89,11 +89,13 @@ class Subproblem:
 class Accuracy:
     """Stop once the duality gap is below ``max(relative * decrease, absolute)``, or cannot be made smaller.
 
-    The decrease is that of the subproblem's whole objective, from s = 0 to the step returned.
+    The decrease is that of the subproblem's whole objective, from s = 0 to the step returned. `final` says
+    that the model is the objective itself, so that whatever this solve leaves falls to another like it.
     """
 
     relative: float = 0.0
     absolute: float = 0.0
+    final: bool = False
 
 
 @dataclass(frozen=True)

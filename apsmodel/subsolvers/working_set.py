@@ -136,6 +136,7 @@ class _Search:
     def run(self, accuracy: Accuracy) -> None:
         """Run rounds until the accuracy is met, or a round gains nothing."""
         columns, penalty = self.columns, self.penalty
+        trifle = 1e-6 * accuracy.absolute  # ends the work where no gap is known
         for _ in range(_MAX_ROUNDS):
             target = accuracy.relative * self.decrease
             if not self.violation.any() or self.gap() <= max(target, accuracy.absolute):
@@ -161,6 +162,7 @@ class _Search:
                     * EPS**2
                     * (float(self.residual @ self.residual) + float(newton.s @ (sizes * newton.s)))
                 )
+                noise = max(noise, trifle)
                 if newton.decrease - before <= noise or float(violation @ (violation / sizes)) <= noise:
                     break
             self.s[index] = newton.s
@@ -168,7 +170,9 @@ class _Search:
             self.decrease += newton.decrease
             self._measure()
             left = np.count_nonzero(self.violation) > np.count_nonzero(self.violation[index])
-            if not (left or newton.decrease > EPS * self.decrease) or not math.isfinite(self.decrease):
+            if not (left or newton.decrease > max(EPS * self.decrease, trifle)) or not math.isfinite(
+                self.decrease
+            ):
                 return
 
     def _grow(self) -> float:
