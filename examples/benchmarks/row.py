@@ -1,0 +1,34 @@
+"""What a row of the benchmark is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`prepare()` does what is not timed, such as importing, compiling and tuning, and returns what is.
+
+    `target` is the least acceptable ratio of its time to ours. A `slow` peer runs once, on one thread.
+    """
+
+    name: str
+    prepare: Callable[[], Callable[[], Any]]
+    target: float | None = None
+    slow: bool = False
+
+
+@dataclass(frozen=True)
+class Row:
+    """`ours` and the peers each return an answer, which `accuracy` describes."""
+
+    ours: Callable[[], Any]
+    accuracy: Callable[[Any], str]
+    peers: list[Peer]
+
+
+def converged(result):
+    """The point of a result. A run that did not converge has no place in the table."""
+    if not result.success:
+        raise RuntimeError(f"apsmodel did not converge: {result.message}")
+    return result.x
