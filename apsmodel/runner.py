@@ -44,7 +44,7 @@ def chosen_form(structure: Structure, options: Options) -> str:
 
 
 def chosen_subsolver(structure: Structure, options: Options) -> str:
-    """The subsolver asked for, or the only one that a black box allows."""
+    """The subsolver asked for, or the one that a black box or `inner_steps` implies."""
     if structure.black_boxes:
         if options.subsolver not in ("auto", SUBGRADIENT):
             raise OptionError(
@@ -52,11 +52,14 @@ def chosen_subsolver(structure: Structure, options: Options) -> str:
                 f'black box. Use "auto" or "{SUBGRADIENT}".'
             )
         return SUBGRADIENT
-    if options.inner_steps is not None and options.subsolver != SUBGRADIENT:
+    if options.inner_steps is None:
+        return options.subsolver
+    if options.subsolver not in ("auto", SUBGRADIENT):
         raise OptionError(
-            f'inner_steps counts the steps of the subgradient method. Add subsolver="{SUBGRADIENT}".'
+            f'inner_steps counts the steps of the subgradient method, and subsolver is "{options.subsolver}". '
+            "Leave one of them out."
         )
-    return options.subsolver
+    return SUBGRADIENT
 
 
 def sampling_plan(structure: Structure, options: Options) -> Plan | None:

@@ -328,3 +328,20 @@ def test_an_infimum_at_infinity_ends():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert aps.solve(lambda x: np.exp(-x).sum(), np.zeros(5)).fun < 1e-100
+
+
+@pytest.mark.parametrize("size", [1e-14, 1e-40])
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_a_start_that_is_all_but_zero_sets_no_scale(size, accelerate):
+    A, b = regression()
+    x = aps.Variable(5)
+    for objective, constraints in [
+        (Norm1(A @ x - b), []),
+        (aps.Norm2(A @ x - b) + Norm1(x), [aps.Ball(1)]),
+        (SumSquares(A @ x - b), [x.sum() <= 1]),
+        (np.cosh(x - 1).sum(), [x.sum() <= 1]),
+        (np.cosh(x - 1).sum(), [(x**2).sum() + x[0] ** 3 <= 1]),
+    ]:
+        problem = aps.Problem(objective, constraints)
+        result = problem.solve(np.full(5, size), accelerate=accelerate)
+        assert result.success and result.fun == pytest.approx(problem.solve().fun, rel=1e-7)

@@ -292,7 +292,7 @@ risk = Expectation(absolute, stream)
         (np.exp(Expectation(squared, stream)), {}, "biased"),
         (SumSquares(), {"constraints": [Expectation(squared, stream) <= 9]}, "cannot be a constraint"),
         (lambda x: risk(x) + x @ x, {}, "inside a function"),
-        (risk, {"inner_steps": 5}, 'Add subsolver="subgradient"'),
+        (risk, {"inner_steps": 5, "subsolver": "cvxpy"}, "Leave one of them out"),
     ],
 )
 def test_mistakes(objective, options, message):

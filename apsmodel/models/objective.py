@@ -111,6 +111,16 @@ class Objective:
                 total += self.weights[i] * atom.difference(self.scaled(here, i), self.scaled(there, i))
         return float(total)
 
+    def sizes(self, start: Point) -> Array:
+        """The magnitudes of a start's entries, or zeros if it is so near zero that they say nothing."""
+        if "sizes" not in start.cache:
+            size = np.abs(start.x)
+            if 0 < size.max() < 1e-4:
+                change = abs(self.at(1.01 * start.x).fun - start.fun)
+                size = np.zeros(self.n) if change < 1e-8 * start.size else size
+            start.cache["sizes"] = size
+        return start.cache["sizes"]
+
     def violations(self, point: Point) -> dict[int, float]:
         """How far each constraint's part is from holding, in the user's units."""
         found = {i: self.atoms[i].violation(point.arguments[i]) for i in self.sets}  # type: ignore[attr-defined]

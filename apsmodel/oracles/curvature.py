@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
 from apsmodel import linear
+from apsmodel.atoms import Box
 from apsmodel.linear import Array
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.oracles.steps import Trial
@@ -48,23 +50,40 @@ def updated(
     return B if np.isfinite(B.sum()) and B.diagonal().min() > 0 else None
 
 
-class Hessian:
-    """The Lagrangian's Hessian at a trial's origin, by differences of gradients over steps of 1e-6 `size`."""
+def _column(model: Model, trial: Trial, j: int, step: float) -> Array:
+    """Column j of the Lagrangian's Hessian, by a difference on a side that is defined and within the bounds."""
+    x, here = trial.origin.x, model.at(trial.origin)
+    bounds = [term for term in here.terms if isinstance(term.atom, Box) and term.direct]
+    for signed in (step, -step):
+        move = np.zeros(len(x))
+        move[j] = signed
+        if any(term.atom.violation(term.argument(move)) > 1e-3 * step for term in bounds):  # type: ignore[attr-defined]
+            continue
+        near = model.objective.at(x + move)
+        if not math.isnan(near.fun):
+            with contextlib.suppress(SubsolverError):
+                return _change(model, trial, here, model.at(near)) / signed
+    return np.zeros(len(x))
 
-    def __init__(self, model: Model, trial: Trial, size: Array) -> None:
-        x, here = trial.origin.x, model.at(trial.origin)
-        H = np.zeros((len(x), len(x)))
-        for j in range(len(x)):
-            for step in (1e-6 * size[j], -1e-6 * size[j]):
-                moved = x.copy()
-                moved[j] += step
-                try:
-                    near = model.objective.at(moved)
-                    if not math.isnan(near.fun):
-                        H[j] = _change(model, trial, here, model.at(near)) / step
-                        break
-                except SubsolverError:
-                    continue
+
+class Hessian:
+    """The Lagrangian's Hessian at a trial's origin, by differences of gradients over steps of 1e-6 `size`.
+
+    An unknown that happens to be near zero has a size far below its true one. If the curvature over its size
+    is less than `visible`, the size is raised until it is not.
+    """
+
+    def __init__(self, model: Model, trial: Trial, size: Array, visible: float = 0.0) -> None:
+        self.size = size = size.copy()
+        H, longest = np.zeros((len(size), len(size))), 1e5 * max(1.0, size.max())
+        for j, given in enumerate(size.copy()):
+            for length in np.unique(np.minimum(given * np.array([1, 1e5, 1e10, 1e15]), longest)):
+                column = _column(model, trial, j, 1e-6 * length)
+                seen = not abs(column[j]) * length**2 < visible
+                if seen or length == given:
+                    H[j], size[j] = column, length
+                if seen:
+                    break
         H = np.nan_to_num((H + H.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
         # The eigenvalues are taken with rows and columns balanced, so that units do not matter.
         self._units = 1 / size

@@ -26,7 +26,7 @@ class Penalty:
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self.objective, which = objective, tuple(objective.penalties)
-        size = np.abs(start.x)
+        size = objective.sizes(start)
         size = np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
         # The slopes are taken beside the start too, since they may vanish at the start itself.
         near = objective.at(start.x + 0.1 * size * np.random.default_rng(0).uniform(0.5, 1, objective.n))
@@ -37,13 +37,9 @@ class Penalty:
             if objective.atoms[i].separable:
                 objective.scales[i] = 1 / response
             self._first[i] = np.ones(len(response)) if i in objective.scales else response
-        atoms = objective.atoms
-        terms = [
-            i for i, counted in enumerate(objective.counted) if counted and atoms[i].offers("subgradient")
-        ]
-        self._natural = float(_settled(*[np.abs(objective.gradient(p, terms)) @ size for p in points]))
+        self._natural = float(_settled(*[np.abs(self._slope(p)) @ size for p in points]))
         self._set(self._natural)
-        self._lowerings = _LOWERINGS
+        self._lowerings, self._resets = _LOWERINGS, 3
         self._response = self._unit = sum(float(rows.sum()) for rows in self._first.values())
         self._ceiling = max(10 * self.distance(start), self._unit)
 
@@ -101,11 +97,49 @@ class Penalty:
 
     def relax(self, model: Linearisation, multipliers: Sequence[Array]) -> None:
         """Lower a weight far above the multipliers, because it shortens steps along curved constraints."""
-        pairs = zip(multipliers, model.parts, strict=True)
-        needed = max(float(np.abs(u).max()) for u, i in pairs if i in self.objective.penalties)
+        needed = self._needed(model, multipliers)
         if self._lowerings and 0 < 10 * needed < self.weight:
             self._lowerings -= 1
             self._set(max(3 * needed, self.weight / 10))
+
+    def rescale(self, model: Linearisation, point: Point) -> bool:
+        """Scale down rows whose response has outgrown that of the start. Returns whether there were any.
+
+        Such a row would weigh far more than its multiplier, and only tiny steps could follow its curve.
+        """
+        objective, changed = self.objective, False
+        if self._response > 100:
+            for term, i in zip(model.terms, model.parts, strict=True):
+                if i in objective.scales:
+                    response = linear.magnitudes(term.matrix, np.abs(point.x))
+                    if response.max() > 100:
+                        objective.scales[i] = objective.scales[i] / np.where(response > 100, response, 1.0)
+                        changed = True
+        if changed:
+            point.cache.clear()
+            self._natural = max(self._natural, float(np.abs(self._slope(point)) @ np.abs(point.x)))
+            self._set(max(self.weight, self._natural))
+        return changed
+
+    def _slope(self, point: Point) -> Array:
+        objective = self.objective
+        terms = [
+            i for i, atom in enumerate(objective.atoms) if objective.counted[i] and atom.offers("subgradient")
+        ]
+        return objective.gradient(point, terms)
+
+    def reset(self, model: Linearisation, multipliers: Sequence[Array]) -> bool:
+        """Lower a weight so large that its rounding could hide the objective. Returns whether it did."""
+        enough = max(3 * self._needed(model, multipliers), 1e-3 * self._natural)
+        if not self._resets or self.weight < 100 * enough:
+            return False
+        self._resets -= 1
+        self._set(enough)
+        return True
+
+    def _needed(self, model: Linearisation, multipliers: Sequence[Array]) -> float:
+        pairs = zip(multipliers, model.parts, strict=True)
+        return max(float(np.abs(u).max()) for u, i in pairs if i in self.objective.penalties)
 
 
 def _settled(here: Array, near: Array) -> Array:

@@ -34,7 +34,8 @@ class Scaling:
         self._follows = nonlinear and any(k in model.curved for k in self._terms)
         # A smooth loss's columns are its curvature, which may fade. A kink's are not.
         self._memory = 0.5 if all(first.terms[k].atom.smooth for k in self._terms) else 1.0
-        self._size, self._unsized = np.abs(start.x), start.x == 0
+        self._size = objective.sizes(start)
+        self._unsized = self._size == 0
         self.metric: Array | None = None
         if self._terms and not coupled:
             squares = self._squares(first)
@@ -42,7 +43,7 @@ class Scaling:
                 self._unit = _geometric_mean(squares[seen])
                 self._columns = np.where(seen, squares / self._unit, 1.0)
                 self.metric = self._floored() if self._follows else self._columns
-        elif nonlinear and start.x.any():
+        elif nonlinear and self._size.any():
             sizes = self._size[~self._unsized]
             size = np.where(self._unsized, _geometric_mean(sizes), np.maximum(self._size, 1e-4 * sizes.max()))
             self.metric = (_geometric_mean(size) / size) ** 2
@@ -81,7 +82,7 @@ def natural_gamma(model: Model, start: Point, metric: Array | None) -> float:
             u = term.weight * term.atom.subgradient(term.offset.reshape(term.shape)).ravel()
             slope = slope + linear.rmatvec(term.matrix, u)
     root = 1.0 if metric is None else np.sqrt(metric)
-    steepness, length = np.linalg.norm(slope / root), np.linalg.norm(start.x * root)
+    steepness, length = np.linalg.norm(slope / root), np.linalg.norm(model.objective.sizes(start) * root)
     if length and (steepness or start.size):
         steepness = max(steepness, 1e-2 * start.size / length)  # near a solution the slope says nothing
         gamma = np.clip(start.size / steepness, length, 1e2 * length) / steepness

@@ -85,7 +85,7 @@ def _step_length(subproblem: Subproblem) -> Array:
     stiffness = _diagonal(subproblem)
     if subproblem.curvature is not None:
         stiffness = stiffness + subproblem.curvature.diagonal()
-    energy, violations = 0.0, []
+    values, violations = [], []
     for term in subproblem.terms:
         z = term.offset.reshape(term.shape)
         if isinstance(term.atom, Set):
@@ -93,9 +93,12 @@ def _step_length(subproblem: Subproblem) -> Array:
             distance = np.linalg.norm(z - term.atom.prox(z, 1.0)) if projects else term.atom.violation(z)
             violations.append((term.matrix, distance))
         elif z.any() and np.isfinite(value := term.weight * max(abs(term.atom.value(y)) for y in (z, -z))):
-            # A term that changes by its own value when its argument does.
-            stiffness = stiffness + linear.column_squares(term.matrix) * (value / np.sum(z * z))
-            energy += value
+            values.append((term, value))
+    energy = sum(value for _, value in values)
+    for term, value in values:
+        # A term that changes by its own value when its argument does. One that is all but zero says nothing.
+        if value > 1e-4 * energy:
+            stiffness = stiffness + linear.column_squares(term.matrix) * (value / (term.offset @ term.offset))
     energy += subproblem.gradient**2 @ (1 / stiffness)
     for matrix, violation in violations:
         if violation and (ease := (linear.column_squares(matrix) / stiffness).max()):
