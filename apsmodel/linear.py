@@ -249,6 +249,8 @@ def vstack(parts: Sequence[Matrix]) -> Matrix:
 
 def column_squares(J: Matrix, weights: Array | None = None) -> Array:
     """The diagonal of Jᵀ diag(weights) J. For an `Operator`, one estimate of its mean stands for all."""
+    if weights is None and isinstance(J, np.ndarray):
+        return np.einsum("ij,ij->j", J, J)
     w = np.ones(J.shape[0]) if weights is None else weights
     if isinstance(J, RowScaled):
         J, w = J.base, w * J.scale**2

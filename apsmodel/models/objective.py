@@ -32,12 +32,13 @@ class Point:
     `cache` holds what models have derived here, so that a rejection reuses it.
     """
 
-    __slots__ = ("arguments", "cache", "fun", "size", "smooth", "tape", "x")
+    __slots__ = ("arguments", "cache", "fun", "size", "smooth", "tape", "values", "x")
 
     def __init__(self, objective: Objective, x: Array) -> None:
         program = objective.program
         self.x, self.tape = x, program.run(x)
         self.cache: dict[Any, Any] = {}
+        self.values: dict[int, float] = {}  # of the counted parts' atoms
         *self.arguments, smooth = [np.asarray(self.tape[k]) for k in program.outputs]
         self.smooth = total = float(smooth)
         self.size = abs(total)  # the sum of the terms' magnitudes
@@ -45,7 +46,8 @@ class Point:
             if not math.isfinite(z.sum()):
                 total = math.nan
             elif objective.counted[i]:
-                value = objective.weights[i] * float(objective.atoms[i].value(z))
+                self.values[i] = float(objective.atoms[i].value(z))
+                value = objective.weights[i] * self.values[i]
                 total, self.size = total + value, self.size + abs(value)
         self.fun = total + objective.constant if math.isfinite(total) else math.nan
 
@@ -107,7 +109,9 @@ class Objective:
             return math.nan
         total = here.smooth - there.smooth
         for i, atom in enumerate(self.atoms):
-            if not atom.is_set:
+            if i in here.values and not atom.offers("difference"):
+                total += self.weights[i] * (here.values[i] - there.values[i])
+            elif not atom.is_set:
                 total += self.weights[i] * atom.difference(self.scaled(here, i), self.scaled(there, i))
         return float(total)
 

@@ -102,14 +102,16 @@ class Columns:
         self.index = np.concatenate([self.index, new])
         if self.dense:
             base = A.base if isinstance(A, RowScaled) else A
-            picked = base.T[new].T if base.flags.f_contiguous else base.take(new, axis=1)
-            if isinstance(A, RowScaled):
-                picked *= A.scale[:, None]
             if len(self.index) > len(self._room):
                 self._room = np.empty((min(8 * len(self.index), A.shape[1]), A.shape[0]))
                 self._room[:k] = self.B
             self.B = self._room[: len(self.index)]
-            self.B[k:] = picked.T
+            if base.flags.f_contiguous:
+                base.T.take(new, axis=0, out=self.B[k:], mode="clip")  # any other mode makes a copy first
+            else:
+                self.B[k:] = base.take(new, axis=1).T
+            if isinstance(A, RowScaled):
+                self.B[k:] *= A.scale
         else:
             self.B = A.T[self.index]
         fresh = self.B[k:]

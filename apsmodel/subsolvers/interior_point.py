@@ -22,6 +22,7 @@ class InteriorPoint:
 
     def __init__(self) -> None:
         self._layout = Layout(())
+        self._last: Array | None = None  # the multipliers of the last solve, which may certify the next
 
     def refusal(self, subproblem: Subproblem) -> str | None:
         """Why it cannot solve subproblems of this build, or None."""
@@ -31,9 +32,15 @@ class InteriorPoint:
         """Solve the subproblem until its duality gap meets the accuracy, or stops falling."""
         with np.errstate(all="ignore"):
             if not self._layout.fits(subproblem.terms):
-                self._layout = Layout(subproblem.terms)
+                self._layout, self._last = Layout(subproblem.terms), None
             saddle = Saddle(subproblem, self._layout)
-            best = _minimise(saddle, accuracy)
+            blur, best = 0.0, None
+            if accuracy.absolute and saddle.feasible:
+                blur = saddle.blur()
+                accuracy = replace(accuracy, absolute=max(accuracy.absolute, blur))
+                best = None if self._last is None else saddle.at_rest(self._last)
+            if best is None or not best.gap <= accuracy.absolute:
+                best = _minimise(saddle, accuracy)
             if best is None:
                 check_feasible(saddle)
             if best is None or _is_poor(saddle, best, accuracy):
@@ -42,7 +49,9 @@ class InteriorPoint:
                 best = _better(best, again) if best and again else best or again
             if best is None:
                 raise SubsolverError("The interior-point method made no progress.")
-            return saddle.solution(best, self.name)
+            self._last = self._layout.clip(best.u)
+            solution = saddle.solution(best, self.name)
+            return replace(solution, nearby=max(solution.gap - blur, 0.0))
 
 
 def check_feasible(saddle: Saddle) -> None:

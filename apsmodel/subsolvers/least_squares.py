@@ -94,10 +94,14 @@ class Normal:
         if self.factored is None or not np.array_equal(self.factored[0], diagonal):
             self.factored = diagonal, self._inverse(np.broadcast_to(diagonal, n))
         steps = ConjugateGradients(self.A, r, slope, diagonal, self.curvature, self.factored[1])
+        floor = EPS**2 * float(r @ r)
         for _ in range(30):
-            if not steps.energy > EPS**1.5 * steps.decrease or not steps.advance():
+            before = steps.energy
+            if not before > max(EPS**1.5 * steps.decrease, floor / 1e4) or not steps.advance():
                 break
-        if steps.energy <= EPS * max(steps.decrease, EPS * float(r @ r)) and steps.energy >= 0:
+            if before / 4 < steps.energy <= max(EPS * steps.decrease, floor):  # only rounding is left
+                break
+        if 0 <= steps.energy <= max(EPS * steps.decrease, floor):
             return steps.step, steps.energy
         if (m + n) * n * n < _ORTHOGONAL_RESCUE_BELOW:
             self.rescue = self.rescue or Orthogonal(self.A, self.curvature)

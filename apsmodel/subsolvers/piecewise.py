@@ -252,6 +252,21 @@ class Saddle:
         own = np.sqrt(self.row_squares(size * size)) + np.abs(self.layout.shift) + np.abs(self.b)
         return FEASIBLE * own[self.layout.hard]
 
+    def blur(self) -> float:
+        """The decrease that the rounding of the residuals alone can offer at the kinks."""
+        layout = self.layout
+        size = np.sqrt(self.row_squares(self.subproblem.center.ravel() ** 2))
+        size[(layout.c > 0) | (np.abs(self.b) > 100 * EPS * size)] = 0.0
+        errors = layout.span * size
+        for group in layout.groups:
+            errors[group.rows] = group.mass * largest(size[group.rows]) / group.width.size
+        return 2 * EPS * float(errors.sum())
+
+    def at_rest(self, u: Array) -> Point:
+        """The zero step, with the gap that these multipliers prove."""
+        zero = np.zeros(self.g.size)
+        return self.point(zero, 0 * self.b, u, self.layout.slack(u), self.g + self.A.rmatvec(u), 0.0)
+
     def energy(self, force: Array) -> float:
         """force @ H⁻¹ @ force / 2."""
         if self.A.H is None:

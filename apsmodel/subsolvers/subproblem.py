@@ -105,8 +105,8 @@ class Solution:
     `multipliers` has one flat array a term: a subgradient of ``weight * atom`` at its argument, so that
     ``gradient + curvature @ s + sum(matrix.T @ multiplier) + metric * s / gamma`` is close to zero.
     `gap` is inf when nothing is known. Sets hold at the step, to the solver's tolerance.
-    `nearby` is the gap among steps no longer than this one or the centre, if the solver knows a smaller one
-    there. `precision` is the share of the objective's scale below which the solver resolves nothing.
+    `nearby` is the part of the gap that a step no longer than this one or the centre could gain, beyond the
+    rounding of the offsets. `precision` is the share of the objective's scale that the solver cannot resolve.
     """
 
     step: Array

@@ -14,7 +14,7 @@ from apsmodel.subsolvers.faces import Columns, FaceNewton, Penalty
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, Stage, kind
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError, Term
 
-_BATCH = 100  # columns taken in at a round, or half as many as are free if that is more
+_BATCH = 60  # columns taken in at a round, or half as many as are free if that is more
 _MAX_ROUNDS = 200
 _MAX_SWEEPS = 50
 

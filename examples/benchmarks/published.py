@@ -1,4 +1,4 @@
-"""Published test problems, as plain NumPy functions with no derivatives. docs/benchmarks.md has the format."""
+"""Published problems, as plain NumPy functions with no derivatives. docs/benchmarks.md has the format."""
 
 import json
 
