@@ -142,6 +142,46 @@ def check_nonconvex(seed):
         assert result.violation <= 1e-7 and np.linalg.norm(gradient) / unit <= 1e-2 * size, result
 
 
+def case_in_units(seed, wild):
+    """A convex problem with nonlinear constraints. `wild` changes every unit, and the start."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(2, 7))
+    A, b, G = rng.standard_normal((n + 5, n)), rng.standard_normal(n + 5), rng.standard_normal((3, n))
+    kind, chosen = rng.integers(5), rng.random(4) < 0.35
+    units = 10 ** (wild * rng.uniform(-1, 1, n) * rng.choice([0, 2, 4]))
+    unit, size = 10 ** (wild * rng.uniform(-8, 8, 2))
+    start = wild * rng.standard_normal(n) * rng.choice([0, 1e-9, 1, 10])
+    x = units * aps.Variable(n)
+    r = A @ x - b
+    objective = [
+        np.cosh(r / 3).sum(),
+        aps.Max(r**2),
+        aps.Norm1(r),
+        aps.Norm1(np.sqrt(1 + r**2)) + aps.Norm1(x) / 10,
+        aps.Logistic(r) + aps.SumSquares(x) / 10,
+    ][kind]
+    limits = [
+        size * aps.Residual(x @ x - 0.3) <= 0,
+        size * np.exp(G @ x) <= 2 * size,
+        x >= -0.1,
+        x.sum() == 0.2,
+    ]
+    return aps.Problem(
+        unit * objective, [c for c, on in zip(limits, chosen, strict=True) if on], start / units
+    ), unit
+
+
+@seeded
+@given(st.integers(0, 2**31))
+def test_units_and_starts_do_not_change_a_convex_answer(seed):
+    (plain, _), (changed, unit) = case_in_units(seed, 0), case_in_units(seed, 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        expected, result = plain.solve(), changed.solve()
+    assert result.status == expected.status
+    assert not result.success or result.fun / unit == pytest.approx(expected.fun, rel=1e-6)
+
+
 @seeded
 @given(st.integers(0, 2**31))
 def test_convex_problems_agree_with_cvxpy_in_every_form(seed):

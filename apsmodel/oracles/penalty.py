@@ -28,6 +28,7 @@ class Penalty:
         self.objective, which = objective, tuple(objective.penalties)
         size = objective.sizes(start)
         size = np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
+        self._least = 1e-3 * np.minimum(size, 1.0)  # an entry's size where it passes through zero
         # The slopes are taken beside the start too, since they may vanish at the start itself.
         near = objective.at(start.x + 0.1 * size * np.random.default_rng(0).uniform(0.5, 1, objective.n))
         points = [start, start if math.isnan(near.fun) else near]
@@ -36,11 +37,13 @@ class Penalty:
             response = _settled(*[linear.magnitudes(J, size) for J in jacobians])
             if objective.atoms[i].separable:
                 objective.scales[i] = 1 / response
-            self._first[i] = np.ones(len(response)) if i in objective.scales else response
+            self._first[i] = response
         self._natural = float(_settled(*[np.abs(self._slope(p)) @ size for p in points]))
         self._set(self._natural)
-        self._lowerings, self._resets = _LOWERINGS, 3
-        self._response = self._unit = sum(float(rows.sum()) for rows in self._first.values())
+        self._lowerings, self._rescalings, self._resets = _LOWERINGS, _LOWERINGS, 3
+        self._response = self._unit = sum(
+            float(rows.size if i in objective.scales else rows.sum()) for i, rows in self._first.items()
+        )
         self._ceiling = max(10 * self.distance(start), self._unit)
 
     def _set(self, weight: float) -> None:
@@ -59,10 +62,12 @@ class Penalty:
         if not self.distance(point):
             return True
         for i, J in zip(which, objective.jacobians(point, which), strict=True):
-            response = linear.magnitudes(J, np.abs(point.x)) * objective.scales.get(i, 1.0)
-            response = np.maximum(response, 1e-3 * self._first[i])
+            # Where a row's slope vanishes with it, only its response at the start can give it a scale.
+            response = np.maximum(
+                linear.magnitudes(J, self._size(point)), 1e-3 * np.minimum(self._first[i], 1)
+            )
             allowed = _FEASIBLE * (response if i in objective.scales else 10 * response.sum())
-            if (objective.excess(i, objective.scaled(point, i)) > allowed).any():
+            if (objective.excess(i, point.arguments[i]) > allowed).any():
                 return False
         return True
 
@@ -103,23 +108,30 @@ class Penalty:
             self._set(max(3 * needed, self.weight / 10))
 
     def rescale(self, model: Linearisation, point: Point) -> bool:
-        """Scale down rows whose response has outgrown that of the start. Returns whether there were any.
+        """Scale rows again whose response is no longer near that of the start. Returns whether it did.
 
-        Such a row would weigh far more than its multiplier, and only tiny steps could follow its curve.
+        A row that weighs far too much lets only tiny steps follow its curve, and one too light is ignored.
         """
         objective, changed = self.objective, False
-        if self._response > 100:
-            for term, i in zip(model.terms, model.parts, strict=True):
-                if i in objective.scales:
-                    response = linear.magnitudes(term.matrix, np.abs(point.x))
-                    if response.max() > 100:
-                        objective.scales[i] = objective.scales[i] / np.where(response > 100, response, 1.0)
-                        changed = True
+        for term, i in zip(model.terms, model.parts, strict=True):
+            if i in objective.scales and self._rescalings:
+                response = linear.magnitudes(term.matrix, self._size(point))
+                light = response + np.abs(term.offset)
+                factor = np.where(
+                    response > 100, response, np.where((light > 0) & (light < 1e-3), light, 1.0)
+                )
+                if (factor != 1).any():
+                    objective.scales[i], changed = objective.scales[i] / factor, True
         if changed:
+            self._rescalings -= 1
+            self._ceiling = max(self._ceiling, 10 * self.distance(point))
             point.cache.clear()
             self._natural = max(self._natural, float(np.abs(self._slope(point)) @ np.abs(point.x)))
             self._set(max(self.weight, self._natural))
         return changed
+
+    def _size(self, point: Point) -> Array:
+        return np.maximum(np.abs(point.x), self._least)
 
     def _slope(self, point: Point) -> Array:
         objective = self.objective

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from apsmodel import linear
 from apsmodel.language.data import first_bad_entry
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
@@ -50,12 +52,16 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
     subproblem = Subproblem(
         point.x, 1.0 if set(which) <= set(objective.sets) else 1e-12, np.zeros(objective.n), terms
     )
-    try:
-        step = Route().solve(subproblem, Accuracy()).step
-    except SubsolverError as error:
-        raise InfeasibleError from error
-    moved = land(objective, point, step, terms)[0]
-    size = 1e-6 * max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
-    if any(objective.violations(moved)[i] > size for i in objective.sets):
-        raise InfeasibleError
-    return moved
+    # If the nearest point cannot be found, that may be the units' fault: any point of the sets will do.
+    columns = sum(linear.column_squares(term.matrix) for term in terms)
+    rescaled = [np.where(columns > 0, columns, 1.0)] * all(term.atom.offers("pieces") for term in terms)
+    for metric in (None, *rescaled):
+        try:
+            step = Route().solve(replace(subproblem, metric=metric), Accuracy()).step
+        except SubsolverError:
+            continue
+        moved = land(objective, point, step, terms)[0]
+        size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
+        if all(objective.violations(moved)[i] <= 1e-6 * size for i in objective.sets):
+            return moved
+    raise InfeasibleError

@@ -89,6 +89,12 @@ def examine(
                 found = Finding(
                     "stationary", max(trial.predicted + gap, 0.0) / scale if scale else 0.0, trial
                 )
+            # A slope too slight to show at this γ may belong to an unknown whose units are far larger.
+            if (
+                trial.length**2 > gamma * trial.predicted / 2 > 10 * gamma * trial.gap
+                and not prober.model.exact
+            ):
+                top = min(max(top, 1e6 * gamma), 1e100)
             if gamma >= top:
                 return found
             # The model's decrease is concave in γ, so this is about the least γ at which it could show.
@@ -191,7 +197,13 @@ def _along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float,
         if shorter.decrease >= max(0.1 * shorter.predicted, _CLEAR * floor / 4):
             return Finding("descent", shorter.decrease / scale, shorter)
         error = shorter.predicted - shorter.decrease
-        if shorter.predicted <= _CLEAR * floor:
+        # A step that leaves the domain is cut further, for as long as it still moves x.
+        outside = (
+            math.isnan(before + error)
+            and fraction < 1
+            and (trial.origin.x + shorter.step != trial.origin.x).any()
+        )
+        if shorter.predicted <= _CLEAR * floor and not outside:
             if error <= before / 7 or shorter.decrease >= shorter.predicted / 2:
                 return Finding("stationary", max(shorter.decrease, floor) / scale, curved=True)
             break
