@@ -86,8 +86,9 @@ class Declaration:
             raise ModelError(f"The objective {objective} is a comparison. Put it among the constraints.")
         if objective.size != 1:
             raise ModelError(
-                f"The objective must be a scalar, and {objective} has shape {objective.shape}. Sum it, or put it "
-                "in an atom such as SumSquares, Norm1 or Max: for a function c, SumSquares(Residual(c))."
+                f"The objective must be a scalar, and {objective} has shape {objective.shape}. Sum it, or "
+                "put it in an atom such as SumSquares, Norm1 or Max: for a function c, "
+                "SumSquares(Residual(c))."
             )
         nodes = walk([objective, *constraints])
         label([*self.variables, *nodes], {})
@@ -110,7 +111,8 @@ def _objective(objective: Any) -> Expr:
     if isinstance(objective, int | float):
         return Plain(lambda x: objective + 0 * x.sum())
     raise ModelError(
-        f"The objective must be an expression, a function or a SymPy expression, and is a {type(objective).__name__}."
+        f"The objective must be an expression, a function or a SymPy expression, and is a "
+        f"{type(objective).__name__}."
     )
 
 

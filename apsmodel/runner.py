@@ -56,7 +56,8 @@ def chosen_subsolver(structure: Structure, options: Options) -> str:
         return options.subsolver
     if options.subsolver not in ("auto", SUBGRADIENT):
         raise OptionError(
-            f'inner_steps counts the steps of the subgradient method, and subsolver is "{options.subsolver}". '
+            f'inner_steps counts the steps of the subgradient method, and subsolver is '
+            f'"{options.subsolver}". '
             "Leave one of them out."
         )
     return SUBGRADIENT

@@ -274,7 +274,7 @@ def test_bad_options_say_what_is_allowed(options, allowed):
 
 def test_bad_problems_say_what_is_allowed():
     x, y = aps.Variable(3, name="x"), aps.Variable(name="y")
-    with pytest.raises(ValueError, match="sigma must be .*above 0 and below 1"):
+    with pytest.raises(ValueError, match=r"sigma must be .*above 0 and below 1"):
         aps.APS(sigma=2)
     for attempt, words in [
         (lambda: aps.solve(x - 1), r"scalar.*\(3,\)"),

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 from problems import regression
+from scipy.special import logsumexp
 
 import apsmodel as aps
 from apsmodel import MCP, Max, Norm1, Norm2, Prox, Residual, Smooth, SumSquares
@@ -17,28 +17,100 @@ r, c = A @ x - b, (A @ x) ** 2 - b
 GRADIENT, LINEAR, POINT = "prox-gradient", "prox-linear", "proximal-point"
 
 SPELLINGS = [
-    (LINEAR, "Norm1", [Norm1(c), 3 * Norm1(c) / 7 + 1, np.abs(c).mean(), w @ abs(c), np.linalg.norm(c, 1), sum(abs(c)),
-                       sum(abs(c[i]) for i in range(30)), -(-2 * Norm1(c)), Norm1(abs(c)), abs(c)[::2].sum()]),
-    (POINT, "Norm1", [Norm1(r), np.sum(np.abs(r) / w), Prox(Norm1(x)), Norm1(Residual(lambda v: A @ v - b)(x))]),
-    (LINEAR, "SumSquares", [SumSquares(c), np.sum(c**2), c @ c, np.linalg.norm(c) ** 2, (c * c).mean(), Norm2(c) ** 2,
-                            np.sum(w * abs(c) ** 2), ((A @ x) ** 2 - b) @ ((A @ x) ** 2 - b)]),
+    (
+        LINEAR,
+        "Norm1",
+        [
+            Norm1(c),
+            3 * Norm1(c) / 7 + 1,
+            np.abs(c).mean(),
+            w @ abs(c),
+            np.linalg.norm(c, 1),
+            sum(abs(c)),
+            sum(abs(c[i]) for i in range(30)),
+            -(-2 * Norm1(c)),
+            Norm1(abs(c)),
+            abs(c)[::2].sum(),
+        ],
+    ),
+    (
+        POINT,
+        "Norm1",
+        [Norm1(r), np.sum(np.abs(r) / w), Prox(Norm1(x)), Norm1(Residual(lambda v: A @ v - b)(x))],
+    ),
+    (
+        LINEAR,
+        "SumSquares",
+        [
+            SumSquares(c),
+            np.sum(c**2),
+            c @ c,
+            np.linalg.norm(c) ** 2,
+            (c * c).mean(),
+            Norm2(c) ** 2,
+            np.sum(w * abs(c) ** 2),
+            ((A @ x) ** 2 - b) @ ((A @ x) ** 2 - b),
+        ],
+    ),
     (GRADIENT, "SumSquares", [SumSquares(r), 0.5 * np.sum(np.square(r)), np.linalg.norm(r) ** 2]),
     (LINEAR, "NormInf", [aps.NormInf(c), abs(c).max(), np.linalg.norm(c, np.inf), Max(abs(c))]),
-    (LINEAR, "Max", [Max(c), c.max(), -np.min(c), np.maximum(c[0], np.maximum(c[1], abs(c[2]))), Max(w * abs(c) + r),
-                     np.maximum(c.max(), 2 * c[:3].max() + r[0]), -np.minimum(c[0], c[1])]),
-    (LINEAR, "Norm2", [Norm2(c), np.linalg.norm(c), np.sqrt(np.mean(c**2)), SumSquares(c) ** 0.5, np.hypot(c[0], c[1])]),
-    (POINT, "Quantile", [np.maximum(0, 1 - r).sum(), np.maximum(0.3 * r, -0.7 * r).mean(), -np.minimum(r, 2).sum()]),
-    (GRADIENT, "Logistic", [aps.Logistic(r), np.logaddexp(0, -r).mean(), np.log(1 + np.exp(r)).sum(), np.log1p(np.exp(r)).sum()]),
+    (
+        LINEAR,
+        "Max",
+        [
+            Max(c),
+            c.max(),
+            -np.min(c),
+            np.maximum(c[0], np.maximum(c[1], abs(c[2]))),
+            Max(w * abs(c) + r),
+            np.maximum(c.max(), 2 * c[:3].max() + r[0]),
+            -np.minimum(c[0], c[1]),
+        ],
+    ),
+    (
+        LINEAR,
+        "Norm2",
+        [Norm2(c), np.linalg.norm(c), np.sqrt(np.mean(c**2)), SumSquares(c) ** 0.5, np.hypot(c[0], c[1])],
+    ),
+    (
+        POINT,
+        "Quantile",
+        [np.maximum(0, 1 - r).sum(), np.maximum(0.3 * r, -0.7 * r).mean(), -np.minimum(r, 2).sum()],
+    ),
+    (
+        GRADIENT,
+        "Logistic",
+        [aps.Logistic(r), np.logaddexp(0, -r).mean(), np.log(1 + np.exp(r)).sum(), np.log1p(np.exp(r)).sum()],
+    ),
     (GRADIENT, "LogSumExp", [aps.LogSumExp(r), np.log(np.exp(r).sum()), lambda v: logsumexp(A @ v - b)]),
     (POINT, "LogSum", [aps.LogSum(x, eps=0.1), np.log1p(abs(x) / 0.1).sum(), np.log(0.1 + abs(x)).sum()]),
-    (POINT, "GroupNorm", [np.linalg.norm(X, axis=1).sum(), np.sqrt((X**2).sum(0)) @ w[:4], np.sqrt(X[0] ** 2 + X[1] ** 2).sum(),
-                          sum(k * Norm2(x - a) for k, a in zip(w, A, strict=True))]),
+    (
+        POINT,
+        "GroupNorm",
+        [
+            np.linalg.norm(X, axis=1).sum(),
+            np.sqrt((X**2).sum(0)) @ w[:4],
+            np.sqrt(X[0] ** 2 + X[1] ** 2).sum(),
+            sum(k * Norm2(x - a) for k, a in zip(w, A, strict=True)),
+        ],
+    ),
     (POINT, "NuclearNorm", [np.linalg.norm(X, "nuc")]),
     (POINT, "SpectralNorm", [np.linalg.norm(X, 2)]),
-    (POINT, "Composite", [Norm1(r) ** 2, np.maximum(Norm1(r), Norm2(x)), np.exp(abs(x)).sum(), X.max(axis=1).sum(),
-                          np.linalg.norm(r, 3), (np.maximum(0, 1 - r) ** 2).sum(), Prox((x**4).sum())]),
+    (
+        POINT,
+        "Composite",
+        [
+            Norm1(r) ** 2,
+            np.maximum(Norm1(r), Norm2(x)),
+            np.exp(abs(x)).sum(),
+            X.max(axis=1).sum(),
+            np.linalg.norm(r, 3),
+            (np.maximum(0, 1 - r) ** 2).sum(),
+            Prox((x**4).sum()),
+        ],
+    ),
     (LINEAR, "Composite", [Norm1(c) ** 2, Norm2(np.maximum(c, 0)), (abs(c) ** 1.5).sum()]),
-]  # fmt: skip
+]
 
 
 def structure_of(problem):

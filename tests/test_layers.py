@@ -8,9 +8,9 @@ import pytest
 import apsmodel
 
 ROOT = Path(apsmodel.__file__).parent
-ORDER = "errors linear scheme language atoms structure subsolvers models oracles".split()
-ORDER += "bridges declaration parallel options runner starts threads problem".split()
-ORDER += "scipy_method studies cli __main__ __init__".split()
+ORDER = ["errors", "linear", "scheme", "language", "atoms", "structure", "subsolvers", "models", "oracles"]
+ORDER += ["bridges", "declaration", "parallel", "options", "runner", "starts", "threads", "problem"]
+ORDER += ["scipy_method", "studies", "cli", "__main__", "__init__"]
 
 
 def imported(path):

@@ -82,7 +82,7 @@ def prox_linear(objective: Objective) -> Model:
 
 
 class Newton(Model):
-    """The prox-linear model over every atom, with a smooth one that has no pieces expanded to second order."""
+    """The prox-linear model over every atom. A smooth one with no pieces is expanded to second order."""
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective, [True] * len(objective.parts))

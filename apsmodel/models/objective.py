@@ -200,12 +200,12 @@ class Objective:
             mark = hidden[id(node)]
             bad = next((entry for other, entry in found if other is mark), bad)
             return ModelError(
-                f"At the start, {mark} in {owners.get(id(mark), mark)} gives {bad}, first in {node}. Check its "
-                "data for NaN and inf, and start where it is defined."
+                f"At the start, {mark} in {owners.get(id(mark), mark)} gives {bad}, first in {node}. Check "
+                "its data for NaN and inf, and start where it is defined."
             )
         for node, bad in found:
             return ModelError(
-                f"At the start, {node} in {owners.get(id(node), structure.objective)} gives {bad}. Give an x0 "
-                "where it is defined, and check its data."
+                f"At the start, {node} in {owners.get(id(node), structure.objective)} gives {bad}. Give an "
+                "x0 where it is defined, and check its data."
             )
         return ModelError(f"At the start, {structure.objective} {what}. Check its data, or start elsewhere.")

@@ -51,7 +51,7 @@ def updated(
 
 
 def _column(model: Model, trial: Trial, j: int, step: float) -> Array:
-    """Column j of the Lagrangian's Hessian, by a difference on a side that is defined and within the bounds."""
+    """Column j of the Lagrangian's Hessian, by a difference on a side that is defined and in bounds."""
     x, here = trial.origin.x, model.at(trial.origin)
     bounds = [term for term in here.terms if isinstance(term.atom, Box) and term.direct]
     for signed in (step, -step):

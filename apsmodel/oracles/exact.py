@@ -33,19 +33,20 @@ UNBOUNDED = Ending(
 )
 LOCALLY_INFEASIBLE = Ending(
     "infeasible",
-    "No step from here lowers the violation of the constraints. Either they have no common point, or this is a "
-    "local minimum of the violation: check them, or try another start.",
+    "No step from here lowers the violation of the constraints. Either they have no common point, or this is "
+    "a local minimum of the violation: check them, or try another start.",
 )
 STALLS = {
-    "rough": "The objective does not fall as its derivatives predict, however short the step. Check any jac or "
-    "grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), noise in "
-    "the function, or the edge of its domain (add a bound).",
+    "rough": "The objective does not fall as its derivatives predict, however short the step. Check any jac "
+    "or grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), "
+    "noise in the function, or the edge of its domain (add a bound).",
     "unsolved": "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try "
     "another subsolver.",
     "ill-conditioned": "The steps are below rounding, yet Newton's step would still lower the objective: the "
-    "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with APS.",
-    "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit the "
-    "problem: try the default.",
+    "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with "
+    "APS.",
+    "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit "
+    "the problem: try the default.",
 }
 
 
@@ -157,7 +158,7 @@ class ExactOracle:
         """f(x) - f(y), term by term."""
         trial, missed = self._trials[0], self._missed
         if missed is not None and trial.gamma < missed.gamma and trial.model is not None:
-            # γ is known to be too small. Where rounding hides the decrease, the model's is the better estimate.
+            # γ is known to be too small. Where rounding hides the decrease, the model knows it better.
             hidden = 10 * self.rounding.measure(trial)[1]
             if abs(trial.decrease) <= hidden and trial.predicted <= hidden:
                 return max(trial.decrease, trial.length**2 / trial.gamma)

@@ -58,15 +58,15 @@ class Rounding:
         return trial.rounding
 
     def negligible(self, trial: Trial) -> float:
-        """At a solution of zero with a value of zero, the scale shrinks with x. The run's own path gives one."""
-        # A wild start must not set the standard, so the share is capped. In large units that costs iterations.
+        """At a solution of zero with a value of zero, the scale shrinks with x. The run's path gives one."""
+        # A wild start must not set the standard, so the share is capped, at some cost in iterations.
         share = 1e-24 * min(self._first - trial.origin.fun, 1e3)
         if trial.predicted > 1e3 * share:
             return 0.0
         return share if (np.abs(trial.step) <= 1e-5 * self._peak + 1e-12 * self._peak.max()).all() else 0.0
 
     def loosest(self, trial: Trial) -> float:
-        """The most that noise may hide. Where the terms cancel to zero, the run's own drop gives the scale."""
+        """The most that noise may hide. Where the terms cancel to zero, the run's drop gives the scale."""
         scale, floor = self.measure(trial)
         return max(LOOSEST * scale, floor, 1e-15 * min(self._first - trial.origin.fun, 1e9))
 

@@ -181,7 +181,7 @@ class Search:
         return bend
 
     def _backtrack(self, trial: Trial, bend: np.ndarray) -> None:
-        """Search back along the arc of the step and its correction, where shrinking γ would change nothing."""
+        """Search back along the step and its correction, where shrinking γ would change nothing."""
         fraction = 1.0
         for _ in range(10):
             shortfall = 1 - trial.decrease / (2 * fraction * trial.predicted)

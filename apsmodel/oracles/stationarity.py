@@ -218,7 +218,7 @@ def _part_way(prober: ModelStepper, trial: Trial, fraction: float) -> Trial:
     point, decrease = land(prober.objective, trial.origin, step, terms_of(trial))
     predicted = trial.subproblem.decrease(step)
     if any(term.atom.weak_convexity == math.inf for term in terms_of(trial)):
-        # A nonconvex set or count has no points part of the way, so the model takes a shorter step of its own.
+        # A nonconvex set or count has no points part of the way, so the model takes a shorter step.
         return attempt(prober, prober.objective, trial.origin, fraction * trial.gamma) or trial
     return replace(
         trial,

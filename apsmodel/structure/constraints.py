@@ -62,8 +62,8 @@ def _membership(atom: Atom, assumptions: Assumptions) -> list[Part]:
         relation = "<=" if isinstance(atom, Ball) else "=="
         return _compared(atom, size, relation, as_expr(settings.get("radius", atom.radius)), 1.0, assumptions)
     raise StructureError(
-        f"{atom} puts a nonlinear map in a set that is kept exact. Write it as comparisons, such as z >= 0 and "
-        "z.sum() == 1, or put a new Variable u in the set and add the constraint u == z."
+        f"{atom} puts a nonlinear map in a set that is kept exact. Write it as comparisons, such as z >= 0 "
+        "and z.sum() == 1, or put a new Variable u in the set and add the constraint u == z."
     )
 
 
@@ -88,8 +88,8 @@ def _compared(
         return _penalty(source, z, bound, relation == "==", sign, assumptions)
     if relation == "==":
         raise StructureError(
-            f"{source} sets a nonsmooth expression equal to something, and no exact penalty for that is weakly "
-            "convex. Use <= if the constraint is sure to be tight, or make both sides smooth."
+            f"{source} sets a nonsmooth expression equal to something, and no exact penalty for that is "
+            "weakly convex. Use <= if the constraint is sure to be tight, or make both sides smooth."
         )
     found = branches(z, assumptions, whole=not z.shape)
     if found is not None:
@@ -100,8 +100,9 @@ def _compared(
         rules = Rules(excess, SMOOTH, assumptions)
     except StructureError as error:
         raise StructureError(
-            f"The constraint {source} is nonsmooth and not convex. A nonsmooth side must be convex and on the "
-            "small side, as in Norm1(x) <= 1. Otherwise make it smooth, for instance by squaring both sides."
+            f"The constraint {source} is nonsmooth and not convex. A nonsmooth side must be convex and on "
+            "the small side, as in Norm1(x) <= 1. Otherwise make it smooth, for instance by squaring both "
+            "sides."
         ) from error
     return [Part(Composite.of(excess, rules), source, role="penalty")]
 

@@ -231,14 +231,15 @@ _SUBTRACTED = (
     "Only a smooth term may be subtracted: use a smooth version, such as np.sqrt(z**2 + 1e-8) for abs(z), or "
     "one of the weakly convex penalties MCP, SCAD and LogSum."
 )
-_YOUR_WORD = "If its kinks do not matter at the solution, wrap it in Residual(...) or Smooth(...) to treat it as smooth."
+_YOUR_WORD = "If its kinks do not matter at the solution, wrap it in Residual or Smooth to count it smooth."
 
 
 def refuse_concave(node: Expr, negated: bool) -> NoReturn:
     """Raise for a nonsmooth term that bends downwards."""
     if negated:
         raise StructureError(
-            f"{node} has a negative weight. Subtracting it makes concave kinks, so it is not weakly convex. {_SUBTRACTED}"
+            f"{node} has a negative weight. Subtracting it makes concave kinks, so it is not weakly convex. "
+            f"{_SUBTRACTED}"
         )
     raise StructureError(
         f"{node} is concave with a kink, like a minimum of two terms, so it is not weakly convex. Solve one "
@@ -250,15 +251,15 @@ def refuse_concave(node: Expr, negated: bool) -> NoReturn:
 def _refuse_composition(node: Expr, arg: Expr, rule: Outer) -> NoReturn:
     if rule.convex:
         raise StructureError(
-            f"{node} is not weakly convex: its argument {arg} is nonsmooth, and the function around it does not "
-            "always rise with that argument. Make the argument smooth, for instance by matching squares: "
+            f"{node} is not weakly convex: its argument {arg} is nonsmooth, and the function around it does "
+            "not always rise with that argument. Make the argument smooth, for instance by matching squares: "
             f"z**2 - b**2 in place of abs(z) - b. {_YOUR_WORD}"
         )
     if isinstance(node, Elementwise) and node.function.name == "minimum":
         refuse_concave(node, negated=False)
     raise StructureError(
-        f"{node} is a concave function of the nonsmooth {arg}, which the rules cannot show to be weakly convex. "
-        f"For a penalty that levels off, use MCP, SCAD or LogSum. {_YOUR_WORD}"
+        f"{node} is a concave function of the nonsmooth {arg}, which the rules cannot show to be weakly "
+        f"convex. For a penalty that levels off, use MCP, SCAD or LogSum. {_YOUR_WORD}"
     )
 
 

@@ -90,7 +90,7 @@ class Structure:
         elif form == PROX_LINEAR:
             why = f"no term of {self.objective} is a convex atom outside Smooth and Prox"
         elif rough:
-            why = f"{rough[0].source} is a nonsmooth function of a nonlinear map, so it has no gradient and no prox"
+            why = f"{rough[0].source} is nonsmooth and holds a nonlinear map, so has no gradient or prox"
         else:
             why = f"{self.objective} has no smooth term"
         works = " and ".join(f'"{name}"' for name in self.forms)

@@ -20,12 +20,17 @@ def compiled(formula, n, data=()):
     return lambda x: spread(*x)
 
 
-def nist(folder):
-    runs = [
+def regressions(folder):
+    """The residual, the start and the certified parameters of each NIST run."""
+    return [
         (compiled(f"{p['model']} - y", p["n"], p["data"]), start, np.array(p["certified"]))
         for p in json.loads((folder / "nist.json").read_text())
         for start in p["starts"]
     ]
+
+
+def nist(folder):
+    runs = regressions(folder)
 
     def ours():
         return [aps.solve(aps.SumSquares(aps.Residual(c)), start).x for c, start, _ in runs]
@@ -50,17 +55,22 @@ class Minimax:
             compiled(f"array([{', '.join(record[key])}])", record["n"]) for key in ("terms", "eq", "ineq")
         )
 
+    def objective(self):
+        return ATOMS[self.kind](aps.Residual(self.terms))
+
+    def constraints(self):
+        equalities = [aps.Residual(self.eq) == 0] if self.record["eq"] else []
+        return equalities + ([aps.Residual(self.ineq) >= 0] if self.record["ineq"] else [])
+
     def ours(self):
-        constraints = [aps.Residual(self.eq) == 0] if self.record["eq"] else []
-        constraints += [aps.Residual(self.ineq) >= 0] if self.record["ineq"] else []
-        return aps.solve(ATOMS[self.kind](aps.Residual(self.terms)), self.start, constraints).x
+        return aps.solve(self.objective(), self.start, self.constraints()).x
 
     def levels(self, x):
         """The least values of the epigraph's variables."""
         values = self.terms(x) if self.kind == "max" else np.abs(self.terms(x))
         return values if self.kind == "l1" else values.max(keepdims=True)
 
-    def slsqp(self):
+    def slsqp(self, options, jac=None):
         n, levels = len(self.start), self.levels(self.start)
 
         def above(z):
@@ -70,8 +80,13 @@ class Minimax:
 
         constraints = [{"type": "ineq", "fun": above}]
         constraints += [{"type": "eq", "fun": lambda z: self.eq(z[:n])}] if self.record["eq"] else []
-        cost, options = np.r_[np.zeros(n), np.ones(len(levels))], {"ftol": 1e-14, "maxiter": 1000}
-        settings = {"method": "SLSQP", "jac": lambda z: cost, "constraints": constraints, "options": options}
+        cost = np.r_[np.zeros(n), np.ones(len(levels))]
+        settings = {
+            "method": "SLSQP",
+            "jac": jac or (lambda z: cost),
+            "constraints": constraints,
+            "options": options,
+        }
         return minimize(cost.dot, np.r_[self.start, levels], **settings).x[:n]
 
     def solved(self, x):
@@ -86,5 +101,9 @@ def minimax(folder):
     def accuracy(points):
         return f"{sum(p.solved(x) for p, x in zip(problems, points, strict=True))} of {len(problems)} solved"
 
-    peer = Peer("SLSQP, epigraph form, `ftol=1e-14`", lambda: lambda: [p.slsqp() for p in problems], 1 / 3)
+    peer = Peer(
+        "SLSQP, epigraph form, `ftol=1e-14`",
+        lambda: lambda: [p.slsqp({"ftol": 1e-14, "maxiter": 1000}) for p in problems],
+        1 / 3,
+    )
     return Row(lambda: [p.ours() for p in problems], accuracy, [peer])
