@@ -98,7 +98,8 @@ def test_a_lasso_path_agrees_with_scikit_learn(rng, used):
         result = problem.solve(start)
         expected = Lasso(value, fit_intercept=False, tol=1e-13, max_iter=100_000).fit(A, b).coef_
         assert result.success and result.subsolver == "closed-form"
-        assert (start := result.x) == pytest.approx(expected, abs=1e-8)
+        assert result.x == pytest.approx(expected, abs=1e-8)
+        start = result.x
     assert "working-set" in used
 
 

@@ -26,9 +26,9 @@ def worth(subproblem: Subproblem, squares: bool) -> float:
     """
     n = len(subproblem.center)
     maps = [
-        term.matrix if piece.matrix is None else linear.product(piece.matrix, term.matrix)
+        term.matrix if piece is None or piece.matrix is None else linear.product(piece.matrix, term.matrix)
         for term in subproblem.terms
-        for piece in term.atom.pieces(term.shape) or ()
+        for piece in term.atom.pieces(term.shape) or [None]
     ]
     entries = sum(linear.entries(J) * (_SPARSE if sp.issparse(J) else _DENSE) for J in maps)
     iteration = _CALLS + 2 * entries + _VECTOR * (n + sum(J.shape[0] for J in maps))

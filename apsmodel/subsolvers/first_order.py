@@ -19,7 +19,7 @@ from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Subso
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
 # The primal-dual method's last digits come slowly. On a large problem that has proved slow, it claims fewer.
 _PRECISION, _SLOW_PRECISION = 1e-9, 1e-7
-_WORK = 5e7  # iterations × entries of a call, so that a large run still sees its callback and its time limit
+_WORK = 8e7  # iterations × entries of a call, so that a large run still sees its callback and its time limit
 
 
 class FirstOrder:
@@ -102,10 +102,10 @@ class FirstOrder:
         self._duals = []  # a run that fails leaves nothing to start from
         method = PrimalDual(part, rest, duals, subproblem.center)
         # A call that was cut short goes on from its last iterate, which need not have been its best.
-        resumes = bool(self.unmet and accuracy.final)
-        start = self._reached - subproblem.center if resumes else np.zeros(len(subproblem.center))
+        before = self.unmet if accuracy.final else 0
+        start = self._reached - subproblem.center if before else np.zeros(len(subproblem.center))
         try:
-            last, gap = method.run(accuracy, budget, start, self.unmet * resumes)
+            last, gap = method.run(accuracy, budget, start, before)
         finally:
             self.iterations = method.iterations
         self._duals, self._reached = duals, subproblem.center + method.latest.step

@@ -32,10 +32,11 @@ SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     kind.name: kind for kind in (ClosedForm, InteriorPoint, ActiveSet, WorkingSet, FirstOrder, Cvxpy)
 }
 
-# A factorisation must be worth this many first-order iterations before they are tried in its place.
-_LEAST_WORTH = {ClosedForm.name: 30, InteriorPoint.name: 80}
-_FINAL = 1e-10  # the last digits cost a few Newton steps, and a fresh start costs many
-_FEW = 100  # with no more unknowns than this, it never is
+# The first-order method gets a trial ahead of these, above a number of unknowns and a budget of iterations.
+# The last figure scales that budget: a conic solver treats dense rows as sparse ones, and pays for it.
+_RIVALS = {ClosedForm.name: (100, 30, 1), InteriorPoint.name: (100, 80, 1), Cvxpy.name: (30, 1000, 25)}
+# When the model is the objective, more digits cost less than a fresh start does.
+_FINAL, _FINAL_FIRST_ORDER = 1e-10, 1e-3
 
 
 class Route:
@@ -107,14 +108,17 @@ class Route:
 
     def _trial(self, subproblem: Subproblem, name: str, convexify: bool) -> list[tuple[Subsolver, bool]]:
         """The first-order method, if it deserves a trial ahead of the named subsolver."""
-        squares = all_squares(subproblem.terms)
-        factorises = name == InteriorPoint.name or (name == ClosedForm.name and squares)
-        if self.choice != "auto" or not factorises or len(subproblem.center) <= _FEW:
+        if self.choice != "auto" or name not in _RIVALS:
+            return []
+        (few, least, factor), squares = _RIVALS[name], all_squares(subproblem.terms)
+        if len(subproblem.center) <= few or (name == ClosedForm.name and not squares):
+            return []
+        if name == Cvxpy.name and FirstOrder().refusal(subproblem):
             return []
         if self._on_trial is not None:  # a second plan shares the first one's verdict
             ongoing = any(plan[0][0] is self._on_trial for plan in self._plans.values())
             return [(self._on_trial, convexify)] * ongoing
-        if (budget := worth(subproblem, squares)) < _LEAST_WORTH[name]:
+        if (budget := factor * worth(subproblem, squares)) < least:
             return []
         self._on_trial = FirstOrder()
         self._on_trial.budget = int(budget)
@@ -142,8 +146,9 @@ def _preferences(subproblem: Subproblem) -> list[str]:
 
 
 def _solve(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
-    if accuracy.final and solver.name != FirstOrder.name:  # only that one resumes where it stopped
-        accuracy = replace(accuracy, relative=min(accuracy.relative, _FINAL))
+    if accuracy.final:
+        share = _FINAL_FIRST_ORDER if solver.name == FirstOrder.name else _FINAL
+        accuracy = replace(accuracy, relative=min(accuracy.relative, share))
     return solver.solve(subproblem, accuracy)
 
 
