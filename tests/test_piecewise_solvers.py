@@ -383,7 +383,7 @@ def report(monkeypatch, *answers):
 )
 @pytest.mark.parametrize("inside", [False, True])
 def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
-    report(monkeypatch, *[status] * 4)
+    report(monkeypatch, *[status] * len(conic._TOLERANCES))
     with pytest.raises(SubsolverError) as caught:
         Cvxpy().solve(build(13, ["l1", "box"], inside=inside), EXACT)
     assert caught.type is (SubsolverError if inside else error)
@@ -392,7 +392,7 @@ def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
 def test_an_inaccurate_answer_widens_the_gap_and_a_failure_is_tried_again_more_loosely(monkeypatch):
     subproblem = build(14, ["l1"])
     tight = Cvxpy().solve(subproblem, EXACT).gap
-    report(monkeypatch, *[("AlmostSolved", 5e-9)] * 8)
+    report(monkeypatch, *[("AlmostSolved", 5e-9)] * 20)
     assert Cvxpy().solve(subproblem, EXACT).gap > 100 * tight > 0
     monkeypatch.undo()
     asked = report(monkeypatch, ("MaxIterations", 0.1))

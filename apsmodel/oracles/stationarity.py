@@ -65,8 +65,13 @@ def examine(
             floor, loosest = max(floor, noise), rounding.loosest(trial)
             scale = max(scale, loosest / LOOSEST)
             # A floor that comes from the subsolver, and not from rounding, casts no doubt on a real decrease.
-            real = min(loosest, 2 * floor) if trial.precision else math.inf
-            if trial.predicted > real and evaluated(prober.objective, trial).decrease > real:
+            # Sets do, since a step can gain by the tolerance to which it meets them.
+            real = loosest if prober.objective.sets else min(loosest, 2 * floor)
+            if (
+                trial.precision
+                and trial.predicted > real
+                and evaluated(prober.objective, trial).decrease > real
+            ):
                 return Finding("descent", trial.decrease / scale, trial)
             if trial.predicted > _CLEAR * floor:
                 finding = _along(prober, rounding, evaluated(prober.objective, trial), floor, scale)

@@ -20,7 +20,8 @@ _PASSES = 4  # solves that may go to finding the size of the step
 
 
 # Pushed past what rounding allows, Clarabel ends on a worse iterate than it had. A looser run stops in time.
-_TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+# Its own rescaling helps about as often as it hurts, so the runs take turns with and without it.
+_TOLERANCES = (1e-12, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6)
 _INFEASIBLE = {"PrimalInfeasible", "AlmostPrimalInfeasible"}
 
 
@@ -198,10 +199,12 @@ class _Program:
         across, down = np.concatenate(columns), np.concatenate(links + cones)
         P, A = _scaled(self.P, across / size, across), _scaled(self.A, down, across)
         statuses, best = [], _Answer("", np.inf, across, down)
-        for tolerance in _TOLERANCES:
+        for turn, tolerance in enumerate(_TOLERANCES):
             if best.error <= tolerance:
                 break
-            answer = _clarabel(P, across * self.c / size, A, down * self.b, self.cones, tolerance)
+            answer = _clarabel(
+                P, across * self.c / size, A, down * self.b, self.cones, turn % 2 == 0, tolerance
+            )
             statuses.append(answer.status)
             best = answer if answer.error < best.error else best
         if best.error <= _TOLERANCES[-1]:
@@ -236,12 +239,12 @@ class _Answer(NamedTuple):
 
 
 def _clarabel(
-    P: sp.csc_array, c: Array, A: sp.csc_array, b: Array, cones: list[object], tolerance: float
+    P: sp.csc_array, c: Array, A: sp.csc_array, b: Array, cones: list[object], rescale: bool, tolerance: float
 ) -> _Answer:
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.equilibrate_enable = False, rescale
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     settings.iterative_refinement_abstol = settings.iterative_refinement_reltol = 1e-15
     found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
