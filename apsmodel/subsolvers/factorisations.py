@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -46,9 +47,9 @@ def cholesky(K: Array, diagonal: Any = 0.0, floored: bool = False) -> Array:
     for jitter in _JITTERS[floored:]:
         work = K.copy(order="F")
         work.T.ravel()[:: len(K) + 1] += diagonal + jitter * K.diagonal()
-        R, info = lapack.dpotrf(work, overwrite_a=1)
-        if not info:
-            return R
+        # NumPy and SciPy each have a thread pool, and the products around this call keep NumPy's spinning.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(work.T).T
     raise SubsolverError(_SINGULAR)
 
 

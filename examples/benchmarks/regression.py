@@ -69,7 +69,7 @@ def lasso():
 
     peers = [
         skglm_peer("Lasso", A, b, gap, 1 / 1.5, alpha=lam),
-        Peer("PyProximal's FISTA, 2,000 steps", fista),
+        Peer("PyProximal's FISTA, 2,000 steps", fista, slow=True),
     ]
     return Row(least_squares(A, b, lambda x: lam * aps.Norm1(x)), lambda x: f"gap {gap(x):.0e}", peers)
 
