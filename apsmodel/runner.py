@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from apsmodel.errors import ModelError
+from apsmodel.language.checks import check_derivative
 from apsmodel.language.program import Layout
 from apsmodel.linear import Array
 from apsmodel.models.batches import Batches, describe, row_count
@@ -56,7 +58,7 @@ def chosen_subsolver(structure: Structure, options: Options) -> str:
         return options.subsolver
     if options.subsolver not in ("auto", SUBGRADIENT):
         raise OptionError(
-            f'inner_steps counts the steps of the subgradient method, and subsolver is '
+            f"inner_steps counts the steps of the subgradient method, and subsolver is "
             f'"{options.subsolver}". '
             "Leave one of them out."
         )
@@ -128,6 +130,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
             rule = replace(rule, gamma0=natural)
         ending, history = run(oracle, start.x, rule, watch, began)
         outcome = oracle.outcome()
+        ending = _audited(ending, structure, outcome.x)
     if ending.status == "max_iter" and options.tol == 0:
         ending = Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
     elif ending.status == "max_iter" and plan is not None and not plan.hands_over:
@@ -154,6 +157,17 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         _values=dict(zip(layout.slices, values, strict=True)),
     )
     return result, outcome.x
+
+
+def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:
+    """A fault in the user's derivative that the start hid is plain where that derivative is zero."""
+    try:
+        for node, values in structure.program.calls(x) if ending.status == "converged" else ():
+            if node.derivative is not None:
+                check_derivative(node, values, "the end point")
+    except ModelError as error:
+        return Ending("stalled", str(error))
+    return ending
 
 
 def present(layout: Layout, x: Array) -> Any:

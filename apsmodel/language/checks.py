@@ -80,17 +80,17 @@ def _is_column(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == 1 < value.shape[0]
 
 
-def check_derivative(node: Opaque, values: Sequence[Any]) -> None:
-    """Raise if the user's derivative disagrees with differences of their function near the start.
+def check_derivative(node: Opaque, values: Sequence[Any], place: str = "the start") -> None:
+    """Raise if the user's derivative disagrees with differences of their function near a point.
 
-    The start itself is often special: a kink, or a zero of every slope.
+    The point itself is often special: a kink, or a zero of every slope.
     """
     with np.errstate(all="ignore"):
         for i, value in enumerate(values):
             node.local(values, None, i)  # its shape, and any error of its own
             faults = (_disagreement(node, values, i, nearby(value, distance)) for distance in (1e-3, -7e-3))
             if (fault := next(faults)) is not None and next(faults) is not None:
-                _report(node, *fault)
+                _report(node, place, *fault)
 
 
 def _disagreement(node: Opaque, values: Sequence[Any], i: int, point: Any) -> tuple[int, Array, Array] | None:
@@ -120,7 +120,7 @@ def _disagreement(node: Opaque, values: Sequence[Any], i: int, point: Any) -> tu
     return (int(wrong.argmax()), slopes[0] / length, claimed / length) if slopes else None
 
 
-def _report(node: Opaque, row: int, seen: Array, claimed: Array) -> None:
+def _report(node: Opaque, place: str, row: int, seen: Array, claimed: Array) -> None:
     flipped = abs(seen[row] + claimed[row]) < 0.1 * abs(seen[row])
     if isinstance(node, Declared) and not flipped:
         return  # kinks may lie between the test points, so only a reversed subgradient is certain to be wrong
@@ -129,7 +129,7 @@ def _report(node: Opaque, row: int, seen: Array, claimed: Array) -> None:
     )
     raise ModelError(
         f"The {kind} given for {name_of(node.function)} does not match the function: along a test direction "
-        f"near the start, {f'result {row}' if node.shape else 'it'} has slope {seen[row]:.4g}, and the "
+        f"near {place}, {f'result {row}' if node.shape else 'it'} has slope {seen[row]:.4g}, and the "
         f"derivative says {claimed[row]:.4g}. "
         + (
             "Its sign looks wrong."

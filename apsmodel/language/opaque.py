@@ -164,22 +164,56 @@ class Opaque(Expr):
         return sp.csr_array(columns.T) if mostly_zero else columns.T
 
     def _column(self, values: Sequence[Any], here: Array, i: int, j: int, step: float) -> Array:
-        """The slopes in entry j of argument i, by a central difference."""
-        change, faint = np.zeros(self.args[i].size), 1e-11 * np.abs(here).max()
-        column, steepest = here, np.inf
-        for change[j] in (step, max(1e3 * step, _STEP), max(1e4 * step, 1e3 * _STEP)):
-            ahead, behind = self.moved(values, i, change), self.moved(values, i, -change)
-            slopes = (ahead - behind) / (2 * change[j])
-            if not np.isfinite(slopes).all():  # at the edge of the domain, use the side that exists
-                slopes = (ahead - here if np.isfinite(ahead).all() else here - behind) / change[j]
-            if column is not here and not np.abs(slopes).max() <= steepest:
-                break  # the longer step met another branch of the function
-            column, bent = slopes, np.abs(ahead - here).max() + np.abs(behind - here).max()
-            # A step that changes the result by little more than its rounding was too short.
-            if not bent < faint:
+        """The slopes in entry j of argument i, by a central difference whose step suits the function."""
+        entry, size = np.ravel(values[i])[j], np.abs(here).max()
+
+        def probe(length: float) -> _Probe:
+            change = np.zeros(self.args[i].size)
+            change[j] = (entry + length) - entry
+            return _Probe(self.moved(values, i, -change), here, self.moved(values, i, change), change[j])
+
+        best = first = probe(step)
+        # An unknown with a large offset, such as a date, varies over far less than its own size.
+        while best.bend > (1e-5 if first.single else 1e-7) * size and best.step > 1e-11 * abs(entry):
+            shorter = probe(best.step / 30)
+            agree = np.abs(shorter.slopes - best.slopes).max() <= 1e-5 * best.change / best.step
+            if agree and shorter.bend < best.bend / 100:
+                return best.slopes
+            if best.step <= 1e-7 * step:
                 break
-            steepest = (bent + 1e-3 * faint) / change[j]
-        return column
+            best = shorter
+        if best is not first and best.bend <= 1e-7 * size and best.change > 1e-9 * size:
+            return best.slopes
+        best = first  # where no shorter step settles the slopes, the cause is noise
+        for length in (max(1e3 * step, _STEP), max(1e4 * step, 1e3 * _STEP)):
+            # A step that changes the result by little more than its rounding was too short.
+            faint = (1e-4 if best.single else 1e-11) * size
+            if not best.change < faint:
+                break
+            longer = probe(length)
+            steepest = (best.change + 1e-3 * faint) / best.step
+            if not (np.abs(longer.slopes).max() <= steepest or (longer.two_sided and not best.change)):
+                break  # the longer step met another branch of the function
+            best = longer
+        return best.slopes
+
+
+class _Probe:
+    """A function's results behind, at and ahead of a point."""
+
+    def __init__(self, behind: Array, here: Array, ahead: Array, step: float) -> None:
+        self.step, self.slopes = step, (ahead - behind) / (2 * step)
+        if not np.isfinite(self.slopes).all():  # at the edge of the domain, use the side that exists
+            self.slopes = (ahead - here if np.isfinite(ahead).all() else here - behind) / step
+        forward, backward = np.abs(ahead - here).max(), np.abs(behind - here).max()
+        self.change, self.two_sided = forward + backward, forward > 0 and backward > 0
+        self.bend = np.abs(ahead + behind - 2 * here).max()
+        self._ahead = ahead
+
+    @property
+    def single(self) -> bool:
+        """Whether the function seems to compute in single precision."""
+        return bool((self._ahead.astype(np.float32) == self._ahead).all())
 
 
 class Declared(Opaque):

@@ -72,6 +72,12 @@ class Program:
             for node in self._nodes
         )
 
+    def calls(self, x: Array) -> list[tuple[Opaque, list[Any]]]:
+        """Each node that calls the user's code, with its arguments at x."""
+        slots = [(k, node) for k, node in enumerate(self._nodes) if isinstance(node, Opaque)]
+        tape = self.run(x) if slots else []
+        return [(node, [tape[i] for i in self._reads[k]]) for k, node in slots]
+
     def refresh(self) -> None:
         """Work out again what does not depend on the unknown, after a `Parameter` has changed."""
         self._constants: Tape = [None] * len(self._nodes)

@@ -46,6 +46,12 @@ class Model:
         """Whether the model is the objective itself."""
         return not (self.curved or self.has_slope)
 
+    @property
+    def gauss_newton(self) -> bool:
+        """Whether all that it linearises are maps inside smooth atoms, which give it curvature of its own."""
+        atoms = [self.objective.atoms[self.kept[k]] for k in self.curved]
+        return bool(atoms) and not self.has_slope and all(atom.smooth for atom in atoms)
+
     def at(self, point: Point) -> Linearisation:
         """The model at the point, worked out once."""
         objective, found = self.objective, point.cache.get(self)

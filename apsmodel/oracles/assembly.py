@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from apsmodel.models.proximal_point import Anchored
 from apsmodel.oracles.exact import ExactOracle, Improver
 from apsmodel.oracles.lbfgs import LimitedMemory
 from apsmodel.oracles.penalty import Penalty
+from apsmodel.oracles.relief import Relieved
 from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.scaling import natural_gamma
-from apsmodel.oracles.search import Search
+from apsmodel.oracles.search import DENSE_CURVATURE, Search
 from apsmodel.oracles.steps import ModelStepper, Stepper, Trial
 from apsmodel.scheme.rules import APS
 from apsmodel.scheme.run import Watch, run
+from apsmodel.structure.composite import UserProx
 from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import SubsolverError
@@ -64,10 +67,20 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
         fast = _fast_stepper(base, start, method, separate)
         if fast is None:
             improver = LimitedMemory(base)
+            conic = all(objective.atoms[i].offers("cvxpy") for i in model.kept)
+            if convex and conic and model.kept and objective.n <= DENSE_CURVATURE:
+                second = Newton(objective) if objective.structure.affine else model
+                improver = Relieved(improver, partial(_relief, second, rounding, method), objective, 50)
         else:
             improver = search = Search(fast, rounding, start, method.demand, alone=not separate)
             plain, prober, natural = base if separate else None, fast, search.natural
+            if fast.model.gauss_newton:
+                second = Model(objective, [not atom.smooth for atom in objective.atoms])
+                improver = Relieved(search, partial(_relief, second, rounding, method), objective, 10)
     first = natural if natural and plain is None else natural_gamma(model, start, None)
+    for atom, weight, z in zip(objective.atoms, objective.weights, start.arguments, strict=True):
+        if isinstance(atom, UserProx) and weight:
+            atom.check(z, 0.1 * weight * first)
     oracle = ExactOracle(
         start, plain, improver, prober, rounding, natural or first, method.tol, method.demand
     )
@@ -94,6 +107,16 @@ def _fast_stepper(base: ModelStepper, start: Point, method: Method, separate: bo
     atoms = [term.atom for term in base.model.at(start).terms]
     simple = all(atom.offers("pieces") or atom.offers("convex_part") for atom in atoms)
     return stepper if simple and (known or objective.n <= _SMALL) else None
+
+
+def _relief(model: Model, rounding: Rounding, method: Method, start: Point) -> Improver:
+    """An improver on another model, which starts by measuring its curvature."""
+    stepper = ModelStepper(model, Route(), _LOOSE)
+    if model.linearised and model.objective.n > _SMALL:
+        return LimitedMemory(stepper)
+    search = Search(stepper, rounding, start, method.demand, alone=False)
+    search.age = math.inf
+    return search
 
 
 class ProximalPoint:

@@ -43,6 +43,8 @@ def updated(
     assumed = float(step @ expected)
     if not assumed > 0:
         return B
+    if bend < assumed / 2:  # an update corrects too large an estimate only slowly, one direction at a time
+        B, expected, assumed = 0.7 * B, 0.7 * expected, 0.7 * assumed
     if bend < 0.2 * assumed:  # Powell's damping keeps the estimate positive definite
         share = 0.8 * assumed / (assumed - bend)
         change, bend = share * change + (1 - share) * expected, 0.2 * assumed
@@ -92,11 +94,11 @@ class Hessian:
             self._units = self._units * np.sqrt(np.where(largest > 0, largest, largest.max() or 1.0))
         self._values, self._vectors = np.linalg.eigh(H / np.outer(self._units, self._units))
 
-    def convex(self, reflect: bool = True) -> Array | None:
-        """The matrix with its negative curvature reflected, or else dropped."""
+    def convex(self) -> Array | None:
+        """The matrix with its negative curvature reflected."""
         if not self._values.any():
             return None
-        root = self._vectors * np.sqrt(np.maximum(np.abs(self._values) if reflect else self._values, 1e-12))
+        root = self._vectors * np.sqrt(np.maximum(np.abs(self._values), 1e-12))
         root *= self._units[:, None]
         return root @ root.T
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
+from apsmodel.oracles.curvature import MEASURABLE
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import LOOSEST, Rounding
 from apsmodel.oracles.stationarity import Finding, examine, look_around, safe_step, second_opinion
@@ -18,6 +19,7 @@ from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
 from apsmodel.subsolvers.subproblem import SubsolverError
 
+_HIDDEN_STEPS = 2000
 _PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
 
 CONVERGED = Ending("converged", "The point is stationary, to the accuracy that can be computed.")
@@ -45,6 +47,10 @@ STALLS = {
     "ill-conditioned": "The steps are below rounding, yet Newton's step would still lower the objective: the "
     "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with "
     "APS.",
+    "diverging": "The iterates diverge, and result.x is the best of them. The rule's step is too large for "
+    "this problem: lower it, or use the default rule.",
+    "receding": "x grows without limit while the objective levels off, so its least value is never reached. "
+    "Add a bound or a regulariser.",
     "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit "
     "the problem: try the default.",
 }
@@ -171,9 +177,9 @@ class ExactOracle:
             self._move(self._trials[0])
         if self.tol == 0:
             return None
-        if step.accepted and self._diverges():
-            return UNBOUNDED
-        ending = self._meets_tolerance(origin, step) if self.tol and step.d_norm <= self.tol else None
+        if step.accepted and (ending := self._runaway(step)) is not None:
+            return ending
+        ending = self._meets_tolerance(origin, step.gamma) if self.tol and step.d_norm <= self.tol else None
         if ending is None and self._is_quiet(origin, step):
             ending = self._conclude(step.gamma)
         if ending is None and self._idle >= _PATIENCE:
@@ -197,11 +203,16 @@ class ExactOracle:
         elif self.improver is not None:
             self.improver.accepted(trial)
 
-    def _diverges(self) -> bool:
-        first = self.start
+    def _runaway(self, step: Step) -> Ending | None:
+        first, drop = self.start, self.start.fun - self.fun
         far = np.abs(self.point.x).max() > 1e20 * max(1.0, float(np.abs(first.x).max()))
-        deep = self.fun - self.objective.constant < -1e40 * max(1.0, first.size)
-        return bool(far or deep) and self.fun < first.fun
+        if not (far or abs(drop) > 1e40 * max(1.0, first.size)):
+            return None
+        if drop < 0 and self.best is not self.point:
+            return Ending("stalled", STALLS["diverging"])
+        if step.decrease > 1e-9 * drop > 0:
+            return UNBOUNDED
+        return Ending("stalled", STALLS["receding"]) if far else None
 
     def _is_quiet(self, origin: Point, step: Step) -> bool:
         """Whether the iteration's trials promise no more than rounding can hide."""
@@ -261,7 +272,7 @@ class ExactOracle:
         if not self.tol:
             self._polish(finding)
             return CONVERGED if self._witness.precision < LOOSEST else NEARLY_CONVERGED
-        return self._meets_tolerance(self.point, None, gamma) or Ending(
+        return self._refine(gamma) or Ending(
             "stalled",
             f"Rounding allows no further decrease, and ‖d‖ = {self.stationarity:.1e} is still above "
             f"tol = {self.tol:g}. The point is as good as floating point allows: raise tol, or leave it out.",
@@ -271,16 +282,18 @@ class ExactOracle:
         trial, objective = finding.trial, self.objective
         if trial is None or objective.structure.affine:
             return None
-        if finding.curved:
+        if finding.curved or (self.penalty and self.improver and objective.n <= MEASURABLE):
             least = self.rounding.loosest(trial) if self.improver is None else 0.0
             found = second_opinion(self.prober, self.rounding, trial, least)
             # Leaving a saddle is an acceleration: the plain scheme claims only a stationary point.
-            return found if found and (self.improver or found.measure < math.inf) else None
+            if found or finding.curved:
+                return found if found and (self.improver or found.measure < math.inf) else None
         if self.improver is None or self.point.fun != self.start.fun or trial.step.any():
             return None
         # A start such as zero is often stationary by symmetry.
         size = float(np.abs(self.point.x).max()) or 1.0
         steps = size * np.random.default_rng(0).standard_normal((6, objective.n))
+        steps[0] = np.abs(steps[0])
         least = 1e3 * self.rounding.measure(trial)[1]
         return look_around(
             self.prober, replace(trial, gamma=self.natural), [*steps / 10, *steps / 1e3], least
@@ -305,11 +318,34 @@ class ExactOracle:
             if decrease >= -allowed and self.objective.difference(self.point, point) >= -allowed:
                 self.best = point
 
-    def _meets_tolerance(self, origin: Point, step: Step | None, gamma: float = 0.0) -> Ending | None:
+    @property
+    def _unscaled(self) -> ModelStepper:
+        """The model whose ‖d‖ is in the user's units."""
+        return self.plain if isinstance(self.plain, ModelStepper) else self.prober
+
+    def _refine(self, gamma: float) -> Ending | None:
+        """Go on towards `tol` with steps whose decrease rounding hides, for as long as ‖d‖ falls."""
+        least, misses = math.inf, 0
+        for _ in range(_HIDDEN_STEPS):
+            if (ending := self._meets_tolerance(self.point, gamma)) is not None:
+                return ending
+            if self.stationarity < least:
+                least, misses, self.best = self.stationarity, 0, self.point
+            else:
+                gamma, misses = gamma / 2, misses + 1
+            trial = attempt(self.improver or self._unscaled, self.objective, self.point, gamma)
+            if misses > 5 or trial is None or math.isnan(trial.decrease):
+                break
+            best = self.best
+            self._move(trial)
+            self.best = best
+        self.stationarity = least
+        return None
+
+    def _meets_tolerance(self, origin: Point, gamma: float) -> Ending | None:
         """Corollary 1: of the steps with ‖d‖ ≤ ε, return the one with the smallest γ, which looks safe."""
         assert self.tol
-        stepper: Any = self.plain if isinstance(self.plain, ModelStepper) else self.prober
-        measure, trial = safe_step(stepper, self.rounding, origin, step.gamma if step else gamma)
+        measure, trial = safe_step(self._unscaled, self.rounding, origin, gamma)
         self.stationarity = measure
         if trial is None or trial.point is None or not measure <= self.tol:
             return None

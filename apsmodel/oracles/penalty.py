@@ -44,7 +44,7 @@ class Penalty:
         self._response = self._unit = sum(
             float(rows.size if i in objective.scales else rows.sum()) for i, rows in self._first.items()
         )
-        self._ceiling = max(10 * self.distance(start), self._unit)
+        self._ceiling = max(2 * self.distance(start), 0.1 * self._unit)
 
     def _set(self, weight: float) -> None:
         self.weight = weight
@@ -124,7 +124,7 @@ class Penalty:
                     objective.scales[i], changed = objective.scales[i] / factor, True
         if changed:
             self._rescalings -= 1
-            self._ceiling = max(self._ceiling, 10 * self.distance(point))
+            self._ceiling = max(self._ceiling, 1.2 * self.distance(point))
             point.cache.clear()
             self._natural = max(self._natural, float(np.abs(self._slope(point)) @ np.abs(point.x)))
             self._set(max(self.weight, self._natural))

@@ -14,7 +14,7 @@ from apsmodel.oracles.steps import Trial
 EPS = float(np.finfo(float).eps)
 LOOSEST = 1e-7  # noise, or a subsolver's error, may hide no more than this share of the scale
 _UNDERFLOW = 1e-200
-_RESOLUTION = 1e-11  # a change of x that is this small, relatively, is not worth a step
+_RESOLUTION = 1e-14  # a change of x that is this small, relatively, is not worth a step
 
 
 class Rounding:
@@ -42,18 +42,22 @@ class Rounding:
             point, model, subproblem = trial.origin, trial.model, trial.subproblem
             assert model is not None and subproblem is not None
             size, step = np.abs(point.x), np.abs(trial.step)
-            scale = point.size + float(np.abs(model.gradient) @ size)
+            scale, held = point.size + float(np.abs(model.gradient) @ size), 0.0
             for k, (term, u) in enumerate(zip(model.terms, trial.multipliers, strict=True)):
                 response = self._response(k, term.matrix, size)
-                scale += float(
+                share = float(
                     np.abs(u) @ (response if k in model.expanded else response + np.abs(term.offset))
                 )
+                scale, held = (scale, held + share) if term.atom.is_set else (scale + share, held)
+            scale += min(held, 1e4 * scale)  # a set that stops a wild step has a wild multiplier
             force = (
                 step / trial.gamma if subproblem.metric is None else step * subproblem.metric / trial.gamma
             )
             if subproblem.curvature is not None:
                 force = force + np.abs(subproblem.curvature @ trial.step)
-            floor = max(trial.precision, EPS) * scale + _RESOLUTION * float(force @ size)
+            floor = max(trial.precision, EPS) * scale + _RESOLUTION * float(
+                force @ (size * (step <= 1e-6 * size))
+            )
             trial.rounding = scale, floor + self.negligible(trial) + _UNDERFLOW
         return trial.rounding
 

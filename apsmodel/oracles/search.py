@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,8 @@ class Search:
     ----------
     reach : float
         The proximal parameter that the model has lately deserved. It is used when it exceeds γ.
+    age : float
+        The accepted steps since the curvature was last measured.
     """
 
     def __init__(
@@ -43,13 +46,13 @@ class Search:
         terms = self.model.at(start).terms
         able = stepper.route.choice != "closed-form" and self.objective.n <= DENSE_CURVATURE
         self._learns = able and not any(term.atom.weak_convexity == np.inf for term in terms)
-        self._learns &= bool(self.model.curved or self.model.has_slope)
-        self._gauss_newton = not self.model.has_slope and all(terms[k].atom.smooth for k in self.model.curved)
+        self._learns &= bool(self.model.curved or self.model.has_slope) and not self.model.gauss_newton
         self._curvature: Array | None = None
         self._engaged = self.model.has_slope  # without a smooth term, not until the model has fallen short
         self._taken: Trial | None = None
+        self._damping = 0.0
         self._corrected = False  # whether the last trial needed help
-        self._age = 0  # accepted steps since the curvature was measured; for Gauss-Newton, slow ones in a row
+        self.age = 0.0
 
     def accepted(self, trial: Trial) -> None:
         """Note that the scheme moved to the trial's point."""
@@ -57,7 +60,7 @@ class Search:
 
     def restart(self, missed: Trial) -> None:
         """Take up the curvature and the reach of a step that was missed."""
-        self.reach, self._taken = missed.gamma, None
+        self.reach, self._taken, self._damping = missed.gamma, None, 0.0
         self._curvature = missed.subproblem.curvature if missed.subproblem and self._learns else None
 
     def trial(self, point: Point, gamma: float) -> Trial:
@@ -101,31 +104,28 @@ class Search:
             self.stepper.penalty.relax(taken.model, taken.multipliers)
 
     def _estimate(self, taken: Trial, after: Linearisation) -> Array | None:
-        """BFGS, replaced now and then by a measurement. Gauss-Newton has most of its curvature already."""
+        """BFGS, replaced now and then by a measurement."""
         n = self.objective.n
-        self._age += 1
-        if self._gauss_newton:
-            crawls = taken.decrease < 0.02 * taken.origin.size
-            if not crawls or (self._curvature is None and taken.decrease > 0.7 * taken.predicted):
-                self._age = 0 if not crawls else self._age - 1
-                return None
-            due = self._age >= 3
-        else:
-            due = self._age >= max(20, 2 * n)
-        if due and n <= MEASURABLE and taken.point is not None:
-            self._age = self._age if self._gauss_newton else 0
-            size = self.rounding.typical(taken.point)
-            return Hessian(self.model, replace(taken, origin=taken.point), size).convex(
-                not self._gauss_newton
-            )
-        return (
-            None
-            if self._gauss_newton
-            else updated(self._curvature, self.model, taken, after, self.stepper.metric)
-        )
+        self.age += 1
+        # A measurement takes n gradients, which is cheap beside a subproblem unless it calls the user's code.
+        cheap = self.objective.program.small and (self.model.kept or n <= 30)
+        if (
+            self.age >= (int(os.environ.get("AG", 12)) if cheap else max(20, 2 * n))
+            and n <= MEASURABLE * (3 if cheap else 1)
+            and taken.point is not None
+        ):
+            self.age, size = 0, self.rounding.typical(taken.point)
+            return Hessian(self.model, replace(taken, origin=taken.point), size).convex()
+        return updated(self._curvature, self.model, taken, after, self.stepper.metric)
 
     def _improved(self, point: Point, gamma: float) -> Trial:
         curvature = self._curvature if self._engaged else None
+        if curvature is not None and self._damping:
+            metric = self.stepper.metric
+            curvature = curvature + np.diag(
+                self._damping * (np.ones(len(curvature)) if metric is None else metric)
+            )
+        self._damping /= float(os.environ.get("DD", 4))
         trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
         guard(trial, self.stepper.penalty)
         self._corrected = False
@@ -139,7 +139,12 @@ class Search:
         assumed = 0.0 if curvature is None else float(trial.step @ curvature @ trial.step)
         newton = assumed * gamma > trial.length**2 or trial.model.expanded
         if newton and not trial.decrease >= 0.1 * trial.predicted:
-            self._backtrack(trial, bend)
+            fraction = self._backtrack(trial, bend)
+            # A line search keeps γ growing, so the curvature takes over its job of turning the next step.
+            if fraction < float(os.environ.get("FR", 0.3)) and trial.length:
+                self._damping = (
+                    float(os.environ.get("DC", 0.3)) * trial.predicted / (fraction * trial.length**2)
+                )
         return trial
 
     def _offer(self, trial: Trial, step: np.ndarray) -> Point:
@@ -180,7 +185,7 @@ class Search:
                 break
         return bend
 
-    def _backtrack(self, trial: Trial, bend: np.ndarray) -> None:
+    def _backtrack(self, trial: Trial, bend: np.ndarray) -> float:
         """Search back along the step and its correction, where shrinking γ would change nothing."""
         fraction = 1.0
         for _ in range(10):
@@ -189,3 +194,4 @@ class Search:
             self._offer(trial, fraction * trial.step + fraction**2 * bend)
             if trial.decrease >= 0.1 * fraction * trial.predicted:
                 break
+        return fraction

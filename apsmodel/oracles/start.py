@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from apsmodel import linear
+from apsmodel.errors import ModelError
 from apsmodel.language.data import first_bad_entry
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
@@ -38,10 +39,26 @@ def first_point(objective: Objective, x: Array) -> Point:
         and objective.atoms[i].value(point.arguments[i]) == math.inf
     ]
     if hidden or any(objective.violations(point)[i] > 0 for i in movable):
-        point = _projected(objective, point, (*movable, *hidden))
+        given, point = point, _projected(objective, point, (*movable, *hidden))
+        if math.isnan(point.fun) and not math.isnan(given.fun):
+            point = _inside(objective, point, tuple(movable))
     if math.isnan(point.fun):
         raise objective.complaint(point.x)
     return point
+
+
+def _inside(objective: Objective, edge: Point, which: tuple[int, ...]) -> Point:
+    """A projection lies on the sets' edge, where a logarithm is not defined. A mean of many does not."""
+    rng, size = np.random.default_rng(0), float(np.abs(edge.x).max()) or 1.0
+    x = edge.x
+    for count in range(2, 200):
+        other = _projected(
+            objective, objective.at(edge.x + 3 * size * rng.standard_normal(objective.n)), which
+        )
+        x = x + (other.x - x) / count
+        if count % 10 == 0 and not math.isnan((point := objective.at(x)).fun):
+            return point
+    raise ModelError(f"The start was projected onto the constraints. {objective.complaint(edge.x)}")
 
 
 def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Point:
@@ -60,6 +77,7 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
             step = Route().solve(replace(subproblem, metric=metric), Accuracy()).step
         except SubsolverError:
             continue
+        step[np.abs(step) < 1e-14 * np.abs(step).max()] = 0  # rounding must not pass for an entry's size
         moved = land(objective, point, step, terms)[0]
         size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
         if all(objective.violations(moved)[i] <= 1e-6 * size for i in objective.sets):

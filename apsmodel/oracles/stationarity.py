@@ -8,6 +8,7 @@ The most that any γ can gain is then at the level of rounding.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from apsmodel.models.objective import Point
 from apsmodel.oracles.curvature import MEASURABLE, Hessian
 from apsmodel.oracles.rounding import EPS, LOOSEST, Rounding
 from apsmodel.oracles.steps import ModelStepper, Trial, attempt, evaluated, land, terms_of
-from apsmodel.subsolvers.subproblem import SubsolverError
+from apsmodel.subsolvers.route import Route
+from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
 
 _CLEAR = 100.0  # a decrease this many times the floor is no accident of rounding
 _RUNGS = 80
@@ -168,7 +170,10 @@ def second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least
         return None
     downhill = downhill / np.abs(downhill / np.maximum(size, 1e-3 * size.max())).max()
     return look_around(
-        prober, trial, [length * downhill for length in (0.1, -0.1, 1e-3, -1e-3)], _CLEAR * floor
+        prober,
+        trial,
+        [length * downhill for length in (0.1, -0.1, 1e-3, -1e-3)[: 2 if prober.penalty else 4]],
+        _CLEAR * floor,
     )
 
 
@@ -177,10 +182,35 @@ def look_around(prober: ModelStepper, trial: Trial, steps: Iterable[Array], leas
     objective = prober.objective
     for step in steps:
         point, decrease = land(objective, trial.origin, step, terms_of(trial))
+        if prober.penalty is not None and not math.isnan(decrease):
+            point = _restored(prober, point, step)
+            decrease = (
+                objective.difference(trial.origin, point)
+                if point.fun < trial.origin.fun and prober.penalty.feasible(point)
+                else 0.0
+            )
         if decrease > least and not any(objective.violations(point)[i] for i in objective.sets):
             found = Trial(trial.origin, trial.gamma, step, 0.0, decrease, point=point, decrease=decrease)
             return Finding("descent", math.inf, found)
     return None
+
+
+def _restored(prober: ModelStepper, point: Point, step: Array) -> Point:
+    """A straight step leaves a curved constraint. Newton's steps on the constraints alone bring it back."""
+    objective, penalty, route = prober.objective, prober.penalty, Route()
+    assert penalty is not None
+    with contextlib.suppress(SubsolverError):
+        for _ in range(5):
+            if math.isnan(point.fun) or penalty.feasible(point):
+                break
+            model, whole = prober.model.at(point), prober.subproblem(point, 0.5)
+            terms = [
+                term for term, i in zip(model.terms, model.parts, strict=True) if not objective.counted[i]
+            ]
+            gamma = 1e4 * whole.proximal(step) / (penalty.weight * penalty.distance(point))
+            back = route.solve(replace(whole, gamma=gamma, gradient=0 * step, terms=terms), Accuracy())
+            point = land(objective, point, back.step, terms)[0]
+    return point
 
 
 def _solved(prober: ModelStepper, point: Point, gamma: float) -> Trial | None:
@@ -199,7 +229,8 @@ def _along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float,
     shorter, fraction, before = trial, 1.0, math.nan
     for _ in range(_RUNGS):
         floor = max(floor, rounding.negligible(shorter))
-        if shorter.decrease >= max(0.1 * shorter.predicted, _CLEAR * floor / 4):
+        # Beside an infinite slope, as of a square root at zero, a real gain is a tiny share of the promise.
+        if shorter.decrease >= max(min(0.1 * shorter.predicted, LOOSEST * scale), _CLEAR * floor / 4):
             return Finding("descent", shorter.decrease / scale, shorter)
         error = shorter.predicted - shorter.decrease
         # A step that leaves the domain is cut further, for as long as it still moves x.

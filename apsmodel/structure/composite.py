@@ -13,7 +13,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
 from apsmodel.language.expression import Expr, Parameter, Variable, evaluate, substitute, walk
 from apsmodel.language.nodes import Concat, Mark, joined
-from apsmodel.language.opaque import Declared, name_of
+from apsmodel.language.opaque import Declared, name_of, nearby
 from apsmodel.language.program import Layout, Program
 from apsmodel.linear import Array
 from apsmodel.structure.curvature import Rules, local_matrix
@@ -145,6 +145,23 @@ class UserProx(_Users):
                 f"The prox of {name} returned shape {result.shape} for a point of shape {v.shape}."
             )
         return result.reshape(v.shape).copy()
+
+    def check(self, z: Array, gamma: float) -> None:
+        """Raise if, near z, the prox at another step does better on the subproblem at this one."""
+        v = nearby(z, 0.1)
+        points = [self.prox(v, gamma * factor) for factor in (1.0, 0.5, 2.0)]
+        values = [self.value(p) for p in points]
+        moves = [float(np.sum((p - v) ** 2)) / (2 * gamma) for p in points]
+        costs = np.add(values, moves)
+        if (
+            np.isfinite(costs).all()
+            and costs[0] - costs.min() > 0.05 * max(moves) + 1e-6 * np.abs(values).max()
+        ):
+            raise ModelError(
+                f"The prox given for {name_of(self.declared.function)} does not minimise h(z) + ‖z - v‖² / "
+                f"(2 gamma): at gamma = {gamma:.3g}, its answer for another gamma is lower. Check that it "
+                "has the function's weight, as in a threshold of lam * gamma."
+            )
 
 
 class BlackBox(_Users):
