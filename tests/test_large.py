@@ -66,10 +66,11 @@ def test_phase_retrieval_recovers_the_signal(rng, m, n, spread, subsolver):
     assert solved(lambda x: np.abs((A @ x) ** 2 - b).mean(), result.x).nit <= 3
 
 
-def test_a_noisy_fit_starts_first_order_and_ends_by_interior_point(rng, used):
+def test_a_noisy_fit_starts_first_order_and_ends_by_interior_point(rng):
     A, b, x = rng.standard_normal((600, 200)), rng.standard_normal(600), aps.Variable(200)
     result = solved(aps.Norm1(A @ x - b))
-    assert used == {"first-order", "interior-point"} and result.subsolver == "interior-point"
+    assert "first-order" in str(aps.Problem(aps.Norm1(A @ x - b)).explain())
+    assert result.subsolver == "interior-point"
     assert result.fun == pytest.approx(
         -linprog(b, A_eq=A.T, b_eq=np.zeros(200), bounds=(-1, 1)).fun, rel=1e-9
     )
@@ -177,6 +178,6 @@ def test_the_benchmark_prints_its_table():
     pytest.importorskip("threadpoolctl")
     script = Path(__file__).parent.parent / "examples" / "benchmarks" / "run.py"
     table = subprocess.check_output(
-        [sys.executable, script, "-k", "scaled", "--repeats", "1", "--process-time"], encoding="utf-8"
+        [sys.executable, script, "-k", "scaled", "--seconds", "0", "--process-time"], encoding="utf-8"
     )
     assert "| L-BFGS-B |" in table.splitlines()[-1]

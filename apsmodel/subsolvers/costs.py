@@ -25,11 +25,10 @@ def worth(subproblem: Subproblem, squares: bool) -> float:
     That is one factorisation for sums of squares, and an interior-point solve for other pieces.
     """
     n = len(subproblem.center)
-    maps = [
-        term.matrix if piece is None or piece.matrix is None else linear.product(piece.matrix, term.matrix)
-        for term in subproblem.terms
-        for piece in term.atom.pieces(term.shape) or [None]
-    ]
+    maps = []
+    for term in subproblem.terms:
+        outers = [piece.matrix for piece in term.atom.pieces(term.shape) or ()] or [None]
+        maps += [term.matrix if outer is None else linear.product(outer, term.matrix) for outer in outers]
     entries = sum(linear.entries(J) * (_SPARSE if sp.issparse(J) else _DENSE) for J in maps)
     iteration = _CALLS + 2 * entries + _VECTOR * (n + sum(J.shape[0] for J in maps))
     factorisation = _factorisation([J for J in maps if not isinstance(J, Selection)], n, squares)

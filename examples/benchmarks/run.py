@@ -34,10 +34,10 @@ HEADER += ["our accuracy", "peer's accuracy"]
 
 
 def best(work, threads, options, once=False):
-    """The least time of several runs, and the answer. Long runs are repeated less."""
+    """The least time of several runs, and the answer. Runs repeat until they fill `options.seconds`."""
     clock, times = time.process_time if options.process_time else time.perf_counter, []
     with threadpool_limits(threads):
-        while not times or not (once or len(times) >= options.repeats or sum(times) > options.repeats):
+        while not times or not (once or sum(times) >= options.seconds):
             began = clock()
             answer = work()
             times.append(clock() - began)
@@ -88,7 +88,7 @@ def main():
         "--problems", type=Path, metavar="DIR", help="the folder of nist.json and minimax.json"
     )
     parser.add_argument(
-        "--repeats", type=int, default=5, help="each time is the best of this many (default 5)"
+        "--seconds", type=float, default=3, help="repeat each run for this long, and keep the best"
     )
     parser.add_argument("--quick", action="store_true", help="leave out the peers that take minutes")
     parser.add_argument(
