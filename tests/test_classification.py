@@ -82,6 +82,7 @@ SPELLINGS = [
         "Logistic",
         [aps.Logistic(r), np.logaddexp(0, -r).mean(), np.log(1 + np.exp(r)).sum(), np.log1p(np.exp(r)).sum()],
     ),
+    (GRADIENT, "PositiveSquares", [w @ np.maximum(0, 1 - r) ** 2, SumSquares(np.minimum(r, 0))]),
     (GRADIENT, "LogSumExp", [aps.LogSumExp(r), np.log(np.exp(r).sum()), lambda v: logsumexp(A @ v - b)]),
     (POINT, "LogSum", [aps.LogSum(x, eps=0.1), np.log1p(abs(x) / 0.1).sum(), np.log(0.1 + abs(x)).sum()]),
     (
@@ -105,7 +106,7 @@ SPELLINGS = [
             np.exp(abs(x)).sum(),
             X.max(axis=1).sum(),
             np.linalg.norm(r, 3),
-            (np.maximum(0, 1 - r) ** 2).sum(),
+            (np.maximum(0, 1 - r) ** 3).sum(),
             Prox((x**4).sum()),
         ],
     ),

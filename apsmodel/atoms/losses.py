@@ -47,6 +47,40 @@ class SumSquares(Atom):
         return [Piece(-np.inf, np.inf, curvature=0.5)]
 
 
+class PositiveSquares(Atom):
+    """The sum of max(z, 0)². It is not exported: classification finds it in a squared hinge or excess."""
+
+    smooth = separable = nonnegative = True
+    monotonicity = "increasing"
+
+    def value(self, z: Array) -> float:
+        return self.difference(z, np.zeros_like(z))
+
+    def difference(self, a: Array, b: Array) -> float:
+        a, b = np.maximum(a, 0), np.maximum(b, 0)
+        return float(np.vdot(a - b, a + b))
+
+    def subgradient(self, z: Array) -> Array:
+        return 2 * np.maximum(z, 0)
+
+    def hessian_diagonal(self, z: Array) -> Array:
+        return 2.0 * (z > 0)
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        return np.minimum(v, v / (1 + 2 * gamma))
+
+    def cvxpy(self, z: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.sum_squares(cp.pos(z))
+
+    def pieces(self, shape: Shape) -> Sequence[Piece]:
+        return [Piece(0.0, np.inf, curvature=0.5)]
+
+    def spell(self, args: Sequence[str], typeset: bool) -> str:
+        return rf"\sum \max({args[0]}, 0)^2" if typeset else f"sum(maximum({args[0]}, 0)**2)"
+
+
 class Huber(Atom):
     """Huber's loss: the sum of z²/2 where |z| ≤ δ, and of δ(|z| − δ/2) elsewhere.
 

@@ -42,6 +42,9 @@ class Scaling:
             if (seen := squares > 1e-30 * squares.max()).any():
                 self._unit = _geometric_mean(squares[seen])
                 self._columns = np.where(seen, squares / self._unit, 1.0)
+                # Many unknowns with like columns share their units, and a small one is small by chance.
+                alike = objective.n >= 10 and self._columns.max() < 10 * self._columns.min()
+                self._follows &= not alike
                 self.metric = self._floored() if self._follows else self._columns
         elif nonlinear and self._size.any():
             sizes = self._size[~self._unsized]

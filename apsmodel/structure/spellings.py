@@ -21,6 +21,7 @@ from apsmodel.atoms import (
     SpectralNorm,
     SumSquares,
 )
+from apsmodel.atoms.losses import PositiveSquares
 from apsmodel.language.expression import SMOOTH, Constant, Expr
 from apsmodel.language.nodes import (
     Combination,
@@ -74,6 +75,8 @@ def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
             return Spelt(SpectralNorm(z.args[0]), top)
         inside = _inside(z, "absolute")
         return Spelt(Max(z) if inside is None else NormInf(inside), top)
+    if isinstance(node, SumSquares) and (excess := _excess(node.args[0])) is not None:
+        return Spelt(PositiveSquares(excess), top)
     if isinstance(node, Atom):
         return Spelt(node, top)
     if isinstance(node, SingularValues) and uniform:
@@ -91,8 +94,9 @@ def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
         z, top = weighted(z, weights, 1.0)
         return Spelt(Norm1(z), top)
     if node.size > 1 and (base := _squared(node)) is not None:
-        z, top = weighted(base, weights, 2.0)
-        return Spelt(SumSquares(z), top)
+        excess = _excess(base)
+        z, top = weighted(base if excess is None else excess, weights, 2.0)
+        return Spelt((SumSquares if excess is None else PositiveSquares)(z), top)
     if name == "hypot":
         return _lengths(_stacked(node.args, node), (0,), weights)
     if name == "sqrt":
@@ -102,6 +106,15 @@ def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
 
 def _inside(node: Expr, name: str) -> Expr | None:
     return node.args[0] if isinstance(node, Elementwise) and node.function.name == name else None
+
+
+def _excess(node: Expr) -> Expr | None:
+    """z, if the node is max(z, 0) or, up to its sign, min(-z, 0)."""
+    if isinstance(node, Elementwise) and node.function.name in ("maximum", "minimum"):
+        for zero, z in (node.args, node.args[::-1]):
+            if type(zero) is Constant and z.shape == node.shape and not np.any(zero.data):
+                return z if node.function.name == "maximum" else -z
+    return None
 
 
 def _squared(node: Expr) -> Expr | None:
