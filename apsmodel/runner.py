@@ -19,7 +19,7 @@ from apsmodel.models.objective import Objective, Point, new_counts
 from apsmodel.options import OptionError, Options
 from apsmodel.oracles.assembly import Method, form_model
 from apsmodel.oracles.custom import CustomStepper, Model
-from apsmodel.oracles.exact import Outcome
+from apsmodel.oracles.endings import Outcome
 from apsmodel.oracles.inexact import full_oracle
 from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
 from apsmodel.oracles.start import first_point

@@ -12,14 +12,14 @@ from apsmodel.linear import Array
 from apsmodel.models.linearisation import Model, Newton, prox_gradient, prox_linear
 from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
-from apsmodel.oracles.exact import ExactOracle, Improver
+from apsmodel.oracles.exact import ExactOracle
 from apsmodel.oracles.lbfgs import LimitedMemory
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.relief import Relieved
 from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.scaling import natural_gamma
 from apsmodel.oracles.search import DENSE_CURVATURE, Search
-from apsmodel.oracles.steps import ModelStepper, Stepper, Trial
+from apsmodel.oracles.steps import Improver, ModelStepper, Stepper, Trial
 from apsmodel.scheme.rules import APS
 from apsmodel.scheme.run import Watch, run
 from apsmodel.structure.composite import UserProx

@@ -3,79 +3,41 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 
 from apsmodel.linear import Array
 from apsmodel.models.objective import Objective, Point
-from apsmodel.oracles.curvature import MEASURABLE
+from apsmodel.oracles.endings import (
+    CONVERGED,
+    LOCALLY_INFEASIBLE,
+    NEARLY_CONVERGED,
+    PATIENCE,
+    STALLS,
+    UNBOUNDED,
+    Outcome,
+)
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import LOOSEST, Rounding
-from apsmodel.oracles.stationarity import Finding, examine, look_around, safe_step, second_opinion
-from apsmodel.oracles.steps import ModelStepper, Stepper, Trial, attempt, evaluated, guard, land, terms_of
+from apsmodel.oracles.second_opinion import hidden_descent
+from apsmodel.oracles.stationarity import Finding, examine, safe_step
+from apsmodel.oracles.steps import (
+    Improver,
+    ModelStepper,
+    Stepper,
+    Trial,
+    attempt,
+    evaluated,
+    guard,
+    land,
+    terms_of,
+)
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
 from apsmodel.subsolvers.subproblem import SubsolverError
 
-_HIDDEN_STEPS = 2000
-_PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
-
-CONVERGED = Ending("converged", "The point is stationary, to the accuracy that can be computed.")
-NEARLY_CONVERGED = Ending(
-    "converged",
-    f"No step that the first-order subsolver can find gains more than {LOOSEST:g} of the objective's scale. "
-    "To go further, set tol=0 and max_iter.",
-)
-UNBOUNDED = Ending(
-    "unbounded",
-    "The objective keeps falling as x grows without limit. Check the signs of its terms, or add a bound or a "
-    "regulariser.",
-)
-LOCALLY_INFEASIBLE = Ending(
-    "infeasible",
-    "No step from here lowers the violation of the constraints. Either they have no common point, or this is "
-    "a local minimum of the violation: check them, or try another start.",
-)
-STALLS = {
-    "rough": "The objective does not fall as its derivatives predict, however short the step. Check any jac "
-    "or grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), "
-    "noise in the function, or the edge of its domain (add a bound).",
-    "unsolved": "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try "
-    "another subsolver.",
-    "ill-conditioned": "The steps are below rounding, yet Newton's step would still lower the objective: the "
-    "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with "
-    "APS.",
-    "diverging": "The iterates diverge, and result.x is the best of them. The rule's step is too large for "
-    "this problem: lower it, or use the default rule.",
-    "receding": "x grows without limit while the objective levels off, so its least value is never reached. "
-    "Add a bound or a regulariser.",
-    "idle": f"{_PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit "
-    "the problem: try the default.",
-}
-
-
-class Improver(Stepper, Protocol):
-    """Proposes steps that are usually better than the model's own."""
-
-    def accepted(self, trial: Trial) -> None:
-        """Note that the scheme moved to the trial's point."""
-
-    def restart(self, missed: Trial) -> None:
-        """Forget what has been learnt: the stationarity test found a step that was missed."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Where a run ended. `multipliers` maps a part to its multiplier and argument."""
-
-    x: Array
-    fun: float
-    stationarity: float
-    violation: float
-    subsolver: str
-    multipliers: dict[int, tuple[Array, Array]]
+_HIDDEN_STEPS = 2000  # the most steps towards tol whose decrease rounding hides
 
 
 class ExactOracle:
@@ -182,7 +144,7 @@ class ExactOracle:
         ending = self._meets_tolerance(origin, step.gamma) if self.tol and step.d_norm <= self.tol else None
         if ending is None and self._is_quiet(origin, step):
             ending = self._conclude(step.gamma)
-        if ending is None and self._idle >= _PATIENCE:
+        if ending is None and self._idle >= PATIENCE:
             ending = Ending("stalled", STALLS["idle" if self._trials else "unsolved"])
         return ending
 
@@ -246,7 +208,10 @@ class ExactOracle:
     def _conclude(self, gamma: float) -> Ending | None:
         assert self._witness is not None
         finding = examine(self.prober, self.rounding, self._witness, self.point, self.natural)
-        if finding.verdict != "descent" and (hidden := self._hidden_descent(finding)) is not None:
+        eager, at_start = self.improver is not None, self.point.fun == self.start.fun
+        if finding.verdict != "descent" and (
+            hidden := hidden_descent(self.prober, self.rounding, finding, self.natural, eager, at_start)
+        ):
             if self.improver is None:
                 self.stationarity = self.stationarity if self.tol else hidden.measure
                 return Ending("stalled", STALLS["ill-conditioned"])
@@ -278,40 +243,18 @@ class ExactOracle:
             f"tol = {self.tol:g}. The point is as good as floating point allows: raise tol, or leave it out.",
         )
 
-    def _hidden_descent(self, finding: Finding) -> Finding | None:
-        trial, objective = finding.trial, self.objective
-        if trial is None or objective.structure.affine:
-            return None
-        if finding.curved or (self.penalty and self.improver and objective.n <= MEASURABLE):
-            least = self.rounding.loosest(trial) if self.improver is None else 0.0
-            found = second_opinion(self.prober, self.rounding, trial, least)
-            # Leaving a saddle is an acceleration: the plain scheme claims only a stationary point.
-            if found or finding.curved:
-                return found if found and (self.improver or found.measure < math.inf) else None
-        if self.improver is None or self.point.fun != self.start.fun or trial.step.any():
-            return None
-        # A start such as zero is often stationary by symmetry.
-        size = float(np.abs(self.point.x).max()) or 1.0
-        steps = size * np.random.default_rng(0).standard_normal((6, objective.n))
-        steps[0] = np.abs(steps[0])
-        least = 1e3 * self.rounding.measure(trial)[1]
-        return look_around(
-            self.prober, replace(trial, gamma=self.natural), [*steps / 10, *steps / 1e3], least
-        )
-
     def _polish(self, finding: Finding) -> None:
         """Take the last steps, whose decrease is too small to see but which still add digits to x."""
         trial = self._witness
         assert trial is not None
         if trial.subproblem is None or trial.precision or self.improver is None:
             return
-        if (
-            trial.subproblem.curvature is None
-            and finding.trial is not None
-            and finding.trial.point is None
-            and not self.prober.model.has_slope
-        ):
-            trial = finding.trial if all(t.atom.smooth for t in terms_of(trial)) else trial
+        # For least squares, the test's own step had the least damping, and so is the most accurate.
+        undamped = (
+            finding.trial is not None and finding.trial.point is None and not self.prober.model.has_slope
+        )
+        if undamped and trial.subproblem.curvature is None and all(t.atom.smooth for t in terms_of(trial)):
+            trial = finding.trial or trial
         allowed = 4 * self.rounding.measure(trial)[1]
         if trial.point is not self.point:
             point, decrease = land(self.objective, trial.origin, trial.step, terms_of(trial))

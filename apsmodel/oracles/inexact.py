@@ -12,7 +12,8 @@ from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
 from apsmodel.oracles.assembly import Method, exact_oracle, form_model
 from apsmodel.oracles.bundle import MOST_CUTS, Bundle
-from apsmodel.oracles.exact import LOCALLY_INFEASIBLE, UNBOUNDED, ExactOracle, Outcome
+from apsmodel.oracles.endings import LOCALLY_INFEASIBLE, UNBOUNDED, Outcome
+from apsmodel.oracles.exact import ExactOracle
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import EPS
 from apsmodel.oracles.scaling import natural_gamma

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from apsmodel.models.objective import Objective, Point
-from apsmodel.oracles.exact import Improver
-from apsmodel.oracles.steps import Trial, attempt
+from apsmodel.oracles.steps import Improver, Trial, attempt
 
 _CRAWL = 0.02  # a step that gains less than this share of the objective is slow
 _LOSSES = 6  # in a row, after which the second source rests

@@ -13,7 +13,8 @@ from apsmodel.models.batches import Batches
 from apsmodel.models.linearisation import Newton
 from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.assembly import Method, ProximalPoint, form_model
-from apsmodel.oracles.exact import UNBOUNDED, ExactOracle, Outcome
+from apsmodel.oracles.endings import UNBOUNDED, Outcome
+from apsmodel.oracles.exact import ExactOracle
 from apsmodel.oracles.inexact import InexactOracle, full_oracle
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.scaling import natural_gamma

@@ -8,24 +8,18 @@ The most that any γ can gain is then at the level of rounding.
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from apsmodel import linear
-from apsmodel.errors import ModelError
-from apsmodel.linear import Array
 from apsmodel.models.objective import Point
-from apsmodel.oracles.curvature import MEASURABLE, Hessian
 from apsmodel.oracles.rounding import EPS, LOOSEST, Rounding
 from apsmodel.oracles.steps import ModelStepper, Trial, attempt, evaluated, land, terms_of
-from apsmodel.subsolvers.route import Route
-from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
+from apsmodel.subsolvers.subproblem import SubsolverError
 
-_CLEAR = 100.0  # a decrease this many times the floor is no accident of rounding
+CLEAR = 100.0  # a decrease this many times the floor is no accident of rounding
 _RUNGS = 80
 
 
@@ -75,8 +69,8 @@ def examine(
                 and evaluated(prober.objective, trial).decrease > real
             ):
                 return Finding("descent", trial.decrease / scale, trial)
-            if trial.predicted > _CLEAR * floor:
-                finding = _along(prober, rounding, evaluated(prober.objective, trial), floor, scale)
+            if trial.predicted > CLEAR * floor:
+                finding = along(prober, rounding, evaluated(prober.objective, trial), floor, scale)
                 if finding.verdict != "rough" or floor > loosest:
                     return (
                         replace(finding, trial=found.trial or trial)
@@ -105,7 +99,7 @@ def examine(
             if gamma >= top:
                 return found
             # The model's decrease is concave in γ, so this is about the least γ at which it could show.
-            room = 2 * _CLEAR * floor / trial.predicted if trial.predicted > 0 else math.inf
+            room = 2 * CLEAR * floor / trial.predicted if trial.predicted > 0 else math.inf
             held = trial.length**2 > 1e-2 * gamma * trial.predicted  # by the proximal term
             gamma = min(top, gamma * (min(max(room, 8.0), 1e6) if held else 1e8))
         trial = None
@@ -136,83 +130,6 @@ def _useful_range(trial: Trial, scale: float, natural: float) -> tuple[float, fl
     return min(natural, span / scale), natural
 
 
-def second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least: float) -> Finding | None:
-    """Look for a decrease above `least` that one steep direction may have hidden from `examine`.
-
-    It tries steps in relative units and, for few unknowns, Newton's step and negative curvature.
-    """
-    point, subproblem = trial.origin, trial.subproblem
-    assert subproblem is not None
-    size, (scale, floor) = rounding.typical(point), rounding.measure(trial)
-    scale, floor = max(scale, floor, np.finfo(float).tiny), max(floor, least / _CLEAR)
-    hessian = Hessian(prober.model, trial, size, 1e-8 * scale) if len(size) <= MEASURABLE else None
-    size = size if hessian is None else hessian.size
-    curvature = None if hessian is None or prober.route.choice == "closed-form" else hessian.convex()
-    stretch = 1e-6 if curvature is None else 1e6
-    others = [replace(subproblem, gamma=stretch / scale, metric=size**-2, curvature=curvature)]
-    if any(
-        term.atom.weak_convexity == math.inf or not term.atom.offers("pieces") for term in subproblem.terms
-    ):
-        others = [replace(subproblem, gamma=1e6 * subproblem.gamma, curvature=curvature)] * (
-            curvature is not None
-        )
-    for other in others:
-        try:
-            newton = prober.solve(point, other)
-        except (SubsolverError, ModelError):  # not every atom has a subsolver beside a curvature matrix
-            continue
-        if newton.predicted > _CLEAR * floor:
-            finding = _along(prober, rounding, evaluated(prober.objective, newton), floor, scale)
-            if finding.verdict == "descent" and finding.trial is not None:
-                return replace(finding, trial=replace(finding.trial, gamma=trial.gamma))
-    downhill = None if hessian is None else hessian.downhill()
-    if downhill is None:
-        return None
-    downhill = downhill / np.abs(downhill / np.maximum(size, 1e-3 * size.max())).max()
-    return look_around(
-        prober,
-        trial,
-        [length * downhill for length in (0.1, -0.1, 1e-3, -1e-3)[: 2 if prober.penalty else 4]],
-        _CLEAR * floor,
-    )
-
-
-def look_around(prober: ModelStepper, trial: Trial, steps: Iterable[Array], least: float) -> Finding | None:
-    """The first of these steps that stays in the sets and gains more than `least`: a way off a saddle."""
-    objective = prober.objective
-    for step in steps:
-        point, decrease = land(objective, trial.origin, step, terms_of(trial))
-        if prober.penalty is not None and not math.isnan(decrease):
-            point = _restored(prober, point, step)
-            decrease = (
-                objective.difference(trial.origin, point)
-                if point.fun < trial.origin.fun and prober.penalty.feasible(point)
-                else 0.0
-            )
-        if decrease > least and not any(objective.violations(point)[i] for i in objective.sets):
-            found = Trial(trial.origin, trial.gamma, step, 0.0, decrease, point=point, decrease=decrease)
-            return Finding("descent", math.inf, found)
-    return None
-
-
-def _restored(prober: ModelStepper, point: Point, step: Array) -> Point:
-    """A straight step leaves a curved constraint. Newton's steps on the constraints alone bring it back."""
-    objective, penalty, route = prober.objective, prober.penalty, Route()
-    assert penalty is not None
-    with contextlib.suppress(SubsolverError):
-        for _ in range(5):
-            if math.isnan(point.fun) or penalty.feasible(point):
-                break
-            model, whole = prober.model.at(point), prober.subproblem(point, 0.5)
-            terms = [
-                term for term, i in zip(model.terms, model.parts, strict=True) if not objective.counted[i]
-            ]
-            gamma = 1e4 * whole.proximal(step) / (penalty.weight * penalty.distance(point))
-            back = route.solve(replace(whole, gamma=gamma, gradient=0 * step, terms=terms), Accuracy())
-            point = land(objective, point, back.step, terms)[0]
-    return point
-
-
 def _solved(prober: ModelStepper, point: Point, gamma: float) -> Trial | None:
     try:
         return prober.solve(point, prober.subproblem(point, gamma))
@@ -220,7 +137,7 @@ def _solved(prober: ModelStepper, point: Point, gamma: float) -> Trial | None:
         return None
 
 
-def _along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float, scale: float) -> Finding:
+def along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float, scale: float) -> Finding:
     """Look along a step that promises a clear decrease, at shorter and shorter lengths.
 
     Where none delivers, the model's error tells why. It falls as the square of the length if curvature is
@@ -230,7 +147,7 @@ def _along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float,
     for _ in range(_RUNGS):
         floor = max(floor, rounding.negligible(shorter))
         # Beside an infinite slope, as of a square root at zero, a real gain is a tiny share of the promise.
-        if shorter.decrease >= max(min(0.1 * shorter.predicted, LOOSEST * scale), _CLEAR * floor / 4):
+        if shorter.decrease >= max(min(0.1 * shorter.predicted, LOOSEST * scale), CLEAR * floor / 4):
             return Finding("descent", shorter.decrease / scale, shorter)
         error = shorter.predicted - shorter.decrease
         # A step that leaves the domain is cut further, for as long as it still moves x.
@@ -239,7 +156,7 @@ def _along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float,
             and fraction < 1
             and (trial.origin.x + shorter.step != trial.origin.x).any()
         )
-        if shorter.predicted <= _CLEAR * floor and not outside:
+        if shorter.predicted <= CLEAR * floor and not outside:
             if error <= before / 7 or shorter.decrease >= shorter.predicted / 2:
                 return Finding("stationary", max(shorter.decrease, floor) / scale, curved=True)
             break

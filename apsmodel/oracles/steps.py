@@ -55,6 +55,16 @@ class Stepper(Protocol):
         """The step from the point at γ, or raise `SubsolverError`."""
 
 
+class Improver(Stepper, Protocol):
+    """Proposes steps that are usually better than the model's own."""
+
+    def accepted(self, trial: Trial) -> None:
+        """Note that the scheme moved to the trial's point."""
+
+    def restart(self, missed: Trial) -> None:
+        """Forget what has been learnt: the stationarity test found a step that was missed."""
+
+
 class ModelStepper:
     """Steps that minimise a model plus the proximal term.
 
