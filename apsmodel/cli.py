@@ -68,13 +68,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="apsmodel", description="Work on the `problem` that a Python script defines.", epilog=_EXITS
+        allow_abbrev=False,
+        prog="apsmodel",
+        description="Work on the `problem` that a Python script defines.",
+        epilog=_EXITS,
     )
     parser.add_argument("--version", action="version", version=f"apsmodel {metadata.version('apsmodel')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (_explain, _solve, _compare):
         sub = commands.add_parser(
-            command.__name__[1:], help=command.__doc__, description=command.__doc__, epilog=_EXITS
+            command.__name__[1:],
+            help=command.__doc__,
+            description=command.__doc__,
+            epilog=_EXITS,
+            allow_abbrev=False,
         )
         sub.set_defaults(command=command, plot=None, rule=None, gamma0=None, jobs=None)
         add = sub.add_argument

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from apsmodel.atoms import Atom
 from apsmodel.errors import ModelError
 from apsmodel.language.blocks import Block, Plain, align_symbols
-from apsmodel.language.data import as_array, first_bad_entry
+from apsmodel.language.data import as_array, check_not_cvxpy, first_bad_entry, uncalled
 from apsmodel.language.expression import Comparison, Deferred, Expr, Variable, walk
 from apsmodel.language.names import argument_name, label
 from apsmodel.language.nodes import Mark, reshaped
@@ -41,6 +42,10 @@ class Declaration:
 
     def read(self, x: Any, what: str = "x0") -> Values:
         """Each variable's value from what the user gave. A variable that is left out is zero."""
+        if any(map(_is_constraint, x if isinstance(x, list | tuple) else [x])):
+            raise ModelError(
+                f"{what} is a point, and got a constraint. Give constraints as constraints=[...]."
+            )
         if self.implicit:
             self._make_variable(x, what)
         if x is None:
@@ -103,9 +108,8 @@ def _objective(objective: Any) -> Expr:
     if isinstance(objective, Expr):
         return objective
     if isinstance(objective, type) and issubclass(objective, Atom):
-        raise ModelError(
-            f"{objective.__name__} is a class. Call it: {objective.__name__}() or {objective.__name__}(z)."
-        )
+        raise uncalled(objective)
+    check_not_cvxpy(objective)
     if callable(objective) or is_sympy(objective):
         return Plain(objective)
     if isinstance(objective, int | float):
@@ -116,16 +120,36 @@ def _objective(objective: Any) -> Expr:
     )
 
 
+def _is_constraint(item: Any) -> bool:
+    if isinstance(item, Deferred):
+        return item.operation in _RELATIONS
+    return isinstance(item, Comparison) or (isinstance(item, Atom) and item.is_set)
+
+
+def _is_point(item: Any) -> bool:
+    """Whether it looks like a start, or an entry or row of one."""
+    if isinstance(item, Mapping):
+        return bool(item) and "fun" not in item
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind in "iuf"
+    if isinstance(item, list):
+        return bool(item) and _is_point(item[0])
+    return isinstance(item, numbers.Real) and not isinstance(item, bool)
+
+
 def _constraints(constraints: Any) -> list[Expr]:
     if constraints is None:
         return []
     single = isinstance(constraints, Expr | Mapping) or not hasattr(constraints, "__iter__")
     items = [constraints] if single else list(constraints)
     for item in items:
-        if isinstance(item, Comparison) or (isinstance(item, Atom) and item.is_set):
+        if _is_constraint(item):
             continue
-        if isinstance(item, Deferred) and item.operation in _RELATIONS:
-            continue
+        if isinstance(item, type):
+            raise uncalled(item)
+        check_not_cvxpy(item)
+        if _is_point(item):
+            raise ModelError("Got numbers where the constraints go. Give the start as x0=.")
         hint = (
             " For a function c, write Residual(c) == 0 or Residual(c) >= 0."
             if callable(item) or isinstance(item, Mapping)

@@ -18,6 +18,16 @@ from apsmodel.scheme.rules import Rule
 from apsmodel.structure.structure import FORMS
 from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
+_BRIDGE = "aps.minimize takes SciPy's arguments."
+_FROM_SCIPY = {
+    "args": f" Bind them with a lambda, as in lambda x: f(x, *args). {_BRIDGE}",
+    "bounds": f" Write constraints=[Box(lower, upper)]. {_BRIDGE}",
+    "jac": f" Write Residual(c, jac=...) or Smooth(f, grad=...). {_BRIDGE}",
+    "grad": " Write Smooth(f, grad=...).",
+    "hess": " Second derivatives are not needed.",
+    "options": f" Give each as a keyword, as in max_iter=100. {_BRIDGE}",
+}
+
 
 class OptionError(ModelError, TypeError):
     """An option that does not exist, or a value that it cannot take."""
@@ -51,7 +61,7 @@ class Options:
                 hint = (
                     f" It belongs to the rule: write rule=APS({name}=...)."
                     if of_rule
-                    else _suggestion(name, _NAMES)
+                    else _FROM_SCIPY.get(name) or _suggestion(name, _NAMES)
                 )
                 raise OptionError(f"There is no option {name}.{hint} The options are {', '.join(_NAMES)}.")
         return cls(**given)
@@ -103,6 +113,11 @@ class Options:
     def _check(self, name: str, valid: bool, allowed: str) -> None:
         value = getattr(self, name)
         if value is not None and not valid:
+            if isinstance(value, type):
+                called = value.__name__
+                raise OptionError(
+                    f"{name} must be {allowed}, and is the class {called}. Add the brackets: {called}()."
+                )
             raise OptionError(f"{name} must be {allowed}, and is {value!r}.")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from apsmodel.atoms import Box
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.blocks import Plain, Residual, Smooth
-from apsmodel.language.data import as_array, as_matrix
+from apsmodel.language.data import ComplexError, as_array, as_matrix
 from apsmodel.language.expression import NONSMOOTH, Expr, Variable
 from apsmodel.linear import Array
 from apsmodel.options import Options
@@ -23,6 +23,7 @@ from apsmodel.scheme.run import State
 
 _CODES = {"converged": 0, "max_iter": 1, "time_limit": 2, "stalled": 3, "unbounded": 4, "infeasible": 5}
 _STOPPED = 99  # SciPy's code for a callback that raised StopIteration
+_AS_SMOOTH = " The objective has no structure that can be kept exact, so it was treated as smooth."
 _RENAMED = {"maxiter": "max_iter", "disp": "verbose"}
 
 
@@ -44,6 +45,7 @@ def minimize(
     ----------
     fun, x0, args
         As in SciPy. `fun` is traced, so absolute values, maxima and norms in it are kept exact.
+        Where they cannot be, `fun` is treated as smooth, and the message says so.
     jac : callable or bool, optional
         The gradient, or True if `fun` returns it too. It is used unless tracing finds `fun` nonsmooth.
     hess, hessp
@@ -75,13 +77,19 @@ def minimize(
     limits = [] if bounds is None else [_box(x, bounds)]
     limits += [row for constraint in given or () for row in _constraint(constraint, x, start)]
     objective = _objective(fun, jac, args if isinstance(args, tuple) else (args,), x, start)
-    result = Problem(objective, limits, start)._solve(None, chosen)
+    try:
+        problem, note = Problem(objective, limits, start), ""
+    except (StructureError, ComplexError):
+        if not isinstance(objective, Plain):
+            raise
+        problem, note = Problem(Smooth(objective.function)(x), limits, start), _AS_SMOOTH
+    result = problem._solve(None, chosen)
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
         success=result.success,
         status=_CODES.get(result.status, _STOPPED),
-        message=result.message,
+        message=result.message + note,
         nit=result.nit,
         nfev=result.counts["values"],
         njev=result.counts["derivatives"],
@@ -146,7 +154,7 @@ def _is_nonsmooth(objective: Expr, constraints: Any, x: Variable, start: Array) 
     """Whether tracing finds kinks, and of a kind that the solver keeps exact."""
     try:
         structure = Problem(objective, constraints, {x: start})._analysed()
-    except StructureError:
+    except (StructureError, ComplexError):
         return False
     roots = [structure.objective, *(side for row in structure.constraints for side in row.args)]
     return any(root.degree == NONSMOOTH for root in roots)

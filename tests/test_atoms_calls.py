@@ -82,7 +82,15 @@ def test_sets_take_settings_by_position():
 
 def test_an_atom_of_numbers_is_a_constant():
     v = np.array([0.5, 2.0])
-    for atom in (Huber(v), Huber(v[0]), Huber(0.5, delta=2), Norm1(3), Box(v, 0, 1), Ball(v, 2), Simplex(v)):
+    for atom in (
+        Huber(v),
+        Huber(v[0]),
+        Huber(v[0], delta=2),
+        Norm1(v[1]),
+        Box(v, 0, 1),
+        Ball(v, 2),
+        Simplex(v),
+    ):
         assert atom.degree == CONSTANT
         assert not atom.pending
 

@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from types import FunctionType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
 from apsmodel import linear
 from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
-from apsmodel.language.data import as_array
+from apsmodel.language.data import as_array, uncalled
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape, UntraceableError
 from apsmodel.language.nodes import as_expr
 from apsmodel.linear import Array, Matrix
@@ -89,6 +89,12 @@ class _AtomType(type):
     def __call__(cls: Any, *args: Any, **keywords: Any) -> Any:
         given = name_arguments(cls, args, keywords)
         slot = argument_name(cls, given)
+        # A user's function is also called with numbers, but those are NumPy's.
+        if not cls.is_set and type(z := given.get("z")) in (int, float):
+            raise ModelError(
+                f"{cls.__name__}({z}) has a number where the expression goes. For a weight, write "
+                f"{z} * {cls.__name__}()."
+            )
         atom: Any = object.__new__(cls)
         atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}
         atom._live = tuple(key for key, value in atom._settings.items() if isinstance(value, Expr))
@@ -103,6 +109,12 @@ class _AtomType(type):
         if not atom.args:
             raise ModelError(f"{cls.__name__}.__init__ must call super().__init__(z).")
         return atom
+
+    def _needs_brackets(cls, *_: Any) -> NoReturn:
+        raise uncalled(cls)
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _needs_brackets
+    __truediv__ = __pow__ = __neg__ = _needs_brackets
 
 
 class Atom(Expr, metaclass=_AtomType):

@@ -59,7 +59,8 @@ def name_arguments(cls: Any, args: tuple[Any, ...], keywords: dict[str, Any]) ->
         elif could_be_setting and type(first) in (int, float):
             raise ModelError(
                 f"{name}({first}) has a number where the expression goes. Settings are keywords: write "
-                f"{name}({slots[1]}={first}), or {name}(z, {slots[1]}={first}) for an expression z."
+                f"{name}({slots[1]}={first}), or {name}(z, {slots[1]}={first}) for an expression z. "
+                f"For a weight, write {first} * {name}()."
             )
     if len(args) > len(slots):
         raise ModelError(

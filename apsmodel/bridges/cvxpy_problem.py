@@ -14,6 +14,7 @@ from apsmodel.bridges.cvxpy_atoms import BROADCASTING, RULES, SETTINGS, total_hu
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, as_matrix
 from apsmodel.language.expression import Expr, Parameter, Variable
+from apsmodel.language.names import names_by_id
 from apsmodel.language.nodes import as_expr
 from apsmodel.scheme.result import Result
 
@@ -57,7 +58,7 @@ class Translation:
         self.original, self.sign = original, -1.0 if original.objective.NAME == "maximize" else 1.0
         if not original.variables():
             raise ModelError("The CVXPY problem has no variable, so there is nothing to solve for.")
-        names = {id(value): name for name, value in scope.items() if not name.startswith("_")}
+        names = names_by_id(scope)
         self._variables: list[tuple[Any, Mirror]] = []
         for variable in sorted(original.variables(), key=lambda variable: variable.id):
             own = variable.name()

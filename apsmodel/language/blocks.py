@@ -9,11 +9,13 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.checks import check_derivative
+from apsmodel.language.data import ComplexError
 from apsmodel.language.expression import NONSMOOTH, Expr, OnlyVariable, substitute, walk
+from apsmodel.language.names import names_seen_by
 from apsmodel.language.nodes import Mark, as_expr, holds_expressions, reshaped
 from apsmodel.language.opaque import Declared, Opaque, name_of
 from apsmodel.language.symbolic import Formula, from_sympy, is_sympy, shared_symbols
-from apsmodel.language.tracing import Tracer
+from apsmodel.language.tracing import COMPLEX_INSIDE, Tracer
 from apsmodel.language.vectorise import vectorise
 
 
@@ -264,4 +266,14 @@ class Plain(Block):
     """A plain function given as the objective. Its structure is found by tracing."""
 
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
-        return self._named(tracer.apply(self.function, args))
+        node = tracer.apply(self.function, args)
+        # Differences would take the modulus of a complex residual for smooth, and nobody has said that it is.
+        if isinstance(node, Opaque) and node.function is self.function:
+            seen = names_seen_by(self.function).items()
+            found = [name for name, v in seen if isinstance(v, np.ndarray) and v.dtype.kind == "c"]
+            if found or node.reason == COMPLEX_INSIDE:
+                raise ComplexError.of(
+                    f"In {name_of(self.function)}, {found[0] if found else 'the data'}",
+                    " If the function f is smooth, Smooth(f) takes it as it is, with finite differences.",
+                )
+        return self._named(node)

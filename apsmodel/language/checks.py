@@ -41,28 +41,32 @@ def check_repeatable(function: Callable[..., Any], values: Sequence[Any], first:
 def check_columns(function: Callable[..., Any], values: Sequence[Any]) -> None:
     """Raise if the function broadcasts a column of its data against a vector that varies."""
     met: list[tuple[Any, Any, Array]] = []
-    columns: list[Array] = []
+    arrays: list[Array] = []
 
-    class Column(np.ndarray):
+    class Data(np.ndarray):
+        """The function's data. Its views, such as ``b[:, None]``, are of this class too."""
+
         def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
-            plain = [item.view(np.ndarray) if isinstance(item, Column) else item for item in inputs]
+            plain = [item.view(np.ndarray) if isinstance(item, Data) else item for item in inputs]
             if method == "__call__" and ufunc.signature is None and len(plain) == 2:
-                shapes = [getattr(item, "shape", ()) for item in plain]
-                if _is_column(self) and self.shape[:1] in shapes:
-                    met.append((*shapes, np.array(plain[shapes.index(self.shape[:1])])))  # type: ignore[arg-type]
+                for column, other in (inputs, inputs[::-1]):
+                    if isinstance(column, Data) and _is_mismatch(np.asarray(column), other):
+                        met.append((plain[0].shape, plain[1].shape, np.array(other)))
             if "out" in options:
                 options["out"] = tuple(np.asarray(item) for item in options["out"])
             result = getattr(ufunc, method)(*plain, **options)
-            return result.view(Column) if _is_column(result) else result
+            fixed = all(type(item) in (Data, int, float) for item in inputs)
+            from_column = _is_column(result) and any(map(_is_column, inputs))
+            return result.view(Data) if type(result) is np.ndarray and (fixed or from_column) else result
 
     def watched(value: Any) -> Any:
-        if type(value) is not np.ndarray or not _is_column(value):
+        if type(value) is not np.ndarray:
             return value
-        columns.append(value)
-        return value.view(Column)
+        arrays.append(value)
+        return value.view(Data)
 
     twin = rebound(function, watched, {})
-    if not columns:
+    if not arrays:
         return
     # The function has already run on the plain data, so a failure here says nothing about it.
     with contextlib.suppress(Exception):
@@ -74,6 +78,12 @@ def check_columns(function: Callable[..., Any], values: Sequence[Any]) -> None:
     for (a, b, here), (_, _, there) in zip(first, met, strict=False):
         if not np.array_equal(here, there, equal_nan=True):
             raise ColumnError(f"In {name_of(function)}: {ColumnError.of(a, b)}")
+
+
+def _is_mismatch(column: Array, other: Any) -> bool:
+    """Whether a column meets a vector of its length. A vector against itself is pairwise on purpose."""
+    vector = isinstance(other, np.ndarray) and other.shape == column.shape[:1]
+    return _is_column(column) and vector and not np.array_equal(column[:, 0], other)
 
 
 def _is_column(value: Any) -> bool:

@@ -22,6 +22,25 @@ _COMPLEX = (
 class ComplexError(ModelError):
     """Complex numbers, where only real ones can be used."""
 
+    @classmethod
+    def of(cls, what: str, remedy: str = "") -> ComplexError:
+        """The refusal, which shows the real formulation."""
+        return cls(_COMPLEX.format(what=what) + remedy)
+
+
+def check_not_cvxpy(value: Any) -> None:
+    """Refuse a part of a CVXPY problem, which means something only within the whole."""
+    if type(value).__module__.partition(".")[0] == "cvxpy":
+        raise ModelError(
+            f"Got a CVXPY {type(value).__name__}, which does not mix with apsmodel's expressions. Pass a "
+            "whole cp.Problem, as in solve(cp.Problem(cp.Minimize(...), constraints)), or use aps.Variable."
+        )
+
+
+def uncalled(kind: type) -> ModelError:
+    """The error for a class given in place of an object of it."""
+    return ModelError(f"{kind.__name__} is a class. Call it, with brackets: {kind.__name__}().")
+
 
 def as_array(value: Any, what: str = "The data") -> Array:
     """Return `value` as a float64 array, with no copy when it is one already. NaN and inf pass."""
@@ -31,6 +50,9 @@ def as_array(value: Any, what: str = "The data") -> Array:
         return np.array(value)
     if value is None:
         raise ModelError(f"{what} is None, where numbers are needed.")
+    if isinstance(value, type):
+        raise uncalled(value)
+    check_not_cvxpy(value)
     check_unmasked(value, what)
     if sp.issparse(value) and math.prod(value.shape) > MAX_ENTRIES:
         raise ModelError(f"{what} is a sparse matrix of shape {value.shape}, too large to use except with @.")
@@ -41,7 +63,7 @@ def as_array(value: Any, what: str = "The data") -> Array:
     if array.size == 0:
         raise ModelError(f"{what} is empty: its shape is {array.shape}.")
     if array.dtype.kind == "c":
-        raise ComplexError(_COMPLEX.format(what=what))
+        raise ComplexError.of(what)
     if array.dtype.kind not in "biuf" or _has_pandas_na(value):
         _check_cells(np.asarray(value, dtype=object), what)
     return array.astype(np.float64, copy=False)
@@ -61,7 +83,7 @@ def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
     if not (sp.issparse(value) or is_operator(value)):
         return as_array(value, what)
     if np.dtype(getattr(value, "dtype", None)).kind == "c":
-        raise ComplexError(_COMPLEX.format(what=what))
+        raise ComplexError.of(what)
     if 0 in value.shape:
         raise ModelError(f"{what} is empty: its shape is {value.shape}.")
     if sp.issparse(value):
@@ -113,7 +135,7 @@ def _check_cells(cells: Array, what: str) -> None:
         if isinstance(cell, numbers.Real | np.bool_):
             continue
         if isinstance(cell, numbers.Complex):
-            raise ComplexError(_COMPLEX.format(what=what))
+            raise ComplexError.of(what)
         if isinstance(cell, numbers.Number):
             continue
         where = f" at entry {list(index)}" if index else ""

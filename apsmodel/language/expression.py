@@ -303,10 +303,22 @@ class Variable(Expr):
         self.shape = tuple(int(k) for k in sizes)
         if self.size > MAX_SIZE:
             raise ModelError(f"A Variable has at most {MAX_SIZE:,} entries, and shape {self.shape} has more.")
+        if not isinstance(name, str | None):
+            raise ModelError(
+                f"A Variable's second argument is its name, and got {name!r}. For a matrix, give the shape "
+                "as one tuple, as in Variable((3, 4))."
+            )
         self.name = name
         self.serial = next(_serial)
         self._token = os.urandom(16)  # its identity, in a form that survives pickling
         adopt_libraries()
+
+    def _holds_no_value(self, *_: Any) -> NoReturn:
+        raise AttributeError(
+            "A Variable holds no value. Give the start as x0=, and read the answer as result.x or result[x]."
+        )
+
+    value = property(_holds_no_value, _holds_no_value)  # type: ignore[assignment]
 
     def answers_to(self, key: Any) -> bool:
         """Whether the key is this variable, a copy of it from another process, or its name."""

@@ -7,6 +7,7 @@ import functools
 import inspect
 import itertools
 import sys
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from types import FrameType, FunctionType
 from typing import Any
@@ -22,18 +23,25 @@ _FRAMES = 2  # the function that declares the problem, and its caller
 _BY_ROLE = {"residual": "c", "smooth": "g", "prox": "h"}
 
 
-def caller_names() -> dict[str, Any]:
-    """A snapshot of the globals and locals of the first frames outside the package. Do not keep it long."""
+def caller_names() -> ChainMap[str, Any]:
+    """The locals and globals of the first frames outside the package, innermost first. Do not keep them."""
     frames: list[FrameType] = []
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and len(frames) < _FRAMES:
         if str(frame.f_globals.get("__name__")).partition(".")[0] != _PACKAGE:
             frames.append(frame)
         frame = frame.f_back
-    names = dict(frames[0].f_globals) if frames else {}
-    for frame in reversed(frames):
-        names.update(frame.f_locals)
-    return names
+    return ChainMap(*[dict(f.f_locals) for f in frames], *[dict(f.f_globals) for f in reversed(frames)])
+
+
+def names_by_id(scope: Mapping[str, Any]) -> dict[int, str]:
+    """Each object's earliest public name, by its id. A name that an inner scope hides still counts."""
+    return {
+        id(value): name
+        for names in getattr(scope, "maps", [scope])
+        for name, value in reversed(list(names.items()))
+        if isinstance(name, str) and name[:1] != "_"
+    }
 
 
 def names_seen_by(function: Any, depth: int = 2) -> dict[str, Any]:
@@ -90,7 +98,7 @@ def label(nodes: Iterable[Expr], scope: Mapping[str, Any], invent: bool = True) 
             leaves += [
                 n for n in walk(v for v in node.settings().values() if isinstance(v, Expr)) if not n.args
             ]
-    known = {id(value): name for name, value in scope.items() if isinstance(name, str) and name[:1] != "_"}
+    known = names_by_id(scope)
     taken = {getattr(node, "name", None) for node in leaves + holders}
     for node in leaves:
         if type(node) is Constant:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -346,14 +347,21 @@ class SingularValues(Expr):
 
 
 class MatMul(Expr):
-    """``a @ b`` for vectors and matrices. A constant side may be sparse or an operator."""
+    """``a @ b`` for vectors and matrices. A constant side may be sparse or an operator.
 
-    def __init__(self, a: Expr, b: Expr) -> None:
+    With `gathers`, the zeros of the dense matrix a stand for absent terms, so they ignore inf and NaN in b.
+    """
+
+    def __init__(self, a: Expr, b: Expr, gathers: bool = False) -> None:
+        self.gathers = gathers
         self.args, self.shape = (a, b), a.shape[:-1] + b.shape[1:]
         self.degree = max(a.degree, b.degree, SMOOTH if a.degree and b.degree else 0)
 
     def evaluate(self, *values: Any) -> Any:
         a, b = values
+        if self.gathers:
+            result = a @ b  # an inf or NaN in b reaches every row, so the first one tells
+            return result if math.isfinite(result[0]) else sp.csr_array(a) @ b
         return a @ b if isinstance(b, np.ndarray) else (b.T @ a.T).T
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:

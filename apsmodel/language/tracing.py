@@ -30,6 +30,7 @@ from apsmodel.language.stand_ins import for_tracing
 from apsmodel.language.symbolic import Formula
 from apsmodel.linear import Array
 
+COMPLEX_INSIDE = "it computes with complex numbers"
 _DIFFERS = "its trace differs from a real call"
 
 # The first words of a refusal, and what they say about the function that met it.
@@ -203,7 +204,7 @@ def _reason(failure: Exception | None) -> str:
     if failure is None:
         return _DIFFERS
     if isinstance(failure, ComplexError):
-        return "it computes with complex numbers"
+        return COMPLEX_INSIDE
     message = str(failure).split(". ")[0].rstrip(".")
     if not isinstance(failure, UntraceableError):
         return f"tracing it raised {type(failure).__name__}: {message[:80]}"

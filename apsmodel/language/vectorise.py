@@ -141,7 +141,7 @@ class _Rewriter:
             result = pool if columns == list(range(width)) else Take(pool, np.array(columns))
         elif shape[0] * width <= _DENSE:
             flat = np.bincount(rows * width + columns, weights, shape[0] * width)
-            result = MatMul(Constant(flat.reshape(shape)), pool)
+            result = MatMul(Constant(flat.reshape(shape)), pool, gathers=True)
         else:
             result = MatMul(Constant(sp.csr_array((weights, (rows, columns)), shape=shape)), pool)
         if any(offsets):

@@ -41,6 +41,14 @@ class Curves:
         ):
             self._least.setdefault(run.key[1], run.record["fun"])
 
+    @property
+    def start(self) -> float:
+        """The largest size of y at a start. 0 if y has no value there."""
+        if self.y not in ("gap", "fun", "metric"):
+            return 0.0
+        sizes = np.abs([self.along(run)[0] for runs in self.runs.values() for run in runs])
+        return float(np.max(sizes, initial=0, where=np.isfinite(sizes)))
+
     def along(self, run: Run) -> Array:
         """y at the start and after each iteration."""
         return self._gap(run, run.column("fun")) if self.y == "gap" else run.column(self.y)
@@ -49,7 +57,7 @@ class Curves:
         """y at the end of each of the variant's runs."""
         if self.y == "gap":
             return np.array([self._gap(run, run.record["fun"]) for run in self.runs[name]])
-        return np.array([run.record[self.y] for run in self.runs[name]], float)
+        return np.array([run.total(self.y) for run in self.runs[name]], float)
 
     def _gap(self, run: Run, fun: Array) -> Array:
         least = self._least.get(run.key[1], math.nan)
@@ -72,7 +80,7 @@ class Curves:
     def cost(self, run: Run, cost: str, target: float | None) -> float:
         """What the run spent to converge or, with a target, to bring y down to it. inf if it never did."""
         if target is None:
-            return run.record["nit" if cost == "iterations" else cost] if run.record["success"] else math.inf
+            return run.total(cost) if run.record["success"] else math.inf
         reached = np.flatnonzero(self.along(run) <= target)
         return run.column(cost)[reached[0]] if reached.size else math.inf
 

@@ -13,9 +13,11 @@ import numpy as np
 
 from apsmodel.bridges.cvxpy_problem import is_cvxpy
 from apsmodel.errors import ModelError
+from apsmodel.models.batches import row_count
 from apsmodel.options import Options
 from apsmodel.problem import Problem, as_problem
 from apsmodel.scheme.run import INTERRUPTED, State
+from apsmodel.structure.sampling import expectations
 from apsmodel.studies.fingerprint import fingerprint
 from apsmodel.studies.runs import Name, Run, record_of
 
@@ -78,6 +80,13 @@ class Plan:
         follower = _Follower(lambda x: self.measure(x, task.seed), options.callback)
         if self.metric is not None and options.starts is None:
             options = replace(options, callback=follower)
+        followers = [follower]
+        # A batch's estimate of the objective is too noisy to compare, so all rows are read, off the clock.
+        judge = self.problem(task.seed)
+        follows_fun = options.batch_size is not None and options.starts is None and _rows(judge, x0) > 0
+        if follows_fun:
+            followers.append(_Follower(lambda x: _objective(judge, x), options.callback))
+            options = replace(options, callback=followers[-1])
         problem = self.problem(task.seed)
         result = problem._solve(x0, options)
         if result.message == INTERRUPTED.message:
@@ -88,9 +97,11 @@ class Plan:
             history["metric"] = np.array(
                 follower.values[len(follower.values) - count :] or [math.nan] * count
             )
-        if follower.spent:
-            history["time"] = history["time"] - np.cumsum([0.0, *follower.spent[-count:]])[:count]
-            result.time -= sum(follower.spent)
+        if follows_fun and len(followers[-1].values) >= count > 0:
+            history["fun"] = np.array(followers[-1].values[-count:])
+        for spent in (each.spent for each in followers if each.spent):
+            history["time"] = history["time"] - np.cumsum([0.0, *spent[-count:]])[:count]
+            result.time -= sum(spent)
         for other in result.others:
             result.time += other.time
             result.counts = {name: n + other.counts[name] for name, n in result.counts.items()}
@@ -100,10 +111,26 @@ class Plan:
             record_of(task.variant, task.seed, result, final),
             task.settings,
             self.fingerprint(task) if self.stored else "",
-            {"fun": fun, "metric": self.measure(start, task.seed)},
+            {"fun": fun, "metric": self.measure(start, task.seed), "rows": _rows(problem, x0)},
             history,
             result.x,
         )
+
+
+def _rows(problem: Problem, x0: Any) -> int:
+    """How many rows of data a batch is drawn from. 0 for a stream, or a problem that is no sum over rows."""
+    structure = problem._prepare(x0)[0]
+    try:
+        return 0 if expectations(structure) else row_count(structure)
+    except ModelError:
+        return 0
+
+
+def _objective(problem: Problem, x: Any) -> float:
+    try:
+        return problem._minimised(x)
+    except ModelError:  # x has diverged to inf
+        return math.nan
 
 
 class _Follower:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
-from apsmodel.scheme.plot import choose_scale, count_along, pyplot
+from apsmodel.scheme.plot import choose_scale, count_along, drawable, pyplot
 from apsmodel.studies.curves import Curves, spread
 from apsmodel.studies.runs import Name
 
@@ -33,7 +33,7 @@ def convergence(curves: Curves, against: str, ax: Any) -> Any:
         drawn.append(_band(ax, grid, spread(values), text_of(name) + " (all failed)" * (not len(values))))
     if against == "iterations":
         count_along(ax, against)
-    choose_scale(ax, np.concatenate(drawn, axis=None))
+    choose_scale(ax, np.concatenate(drawn, axis=None), curves.start)
     return _finish(ax, _LABELS.get(against, against), _LABELS.get(curves.y, curves.y))
 
 
@@ -71,7 +71,7 @@ def sensitivity(curves: Curves, parameter: str, ax: Any) -> Any:
         drawn.append(_band(ax, [min(places), max(places)], quantiles, text_of(name), linestyle="--"))
     if max(places) > 10 * min(places) > 0:
         ax.set_xscale("log")
-    choose_scale(ax, np.concatenate(drawn, axis=None))
+    choose_scale(ax, np.concatenate(drawn, axis=None), curves.start)
     y = _LABELS.get(curves.y, curves.y)
     return _finish(
         ax, _LABELS.get(parameter, parameter), f"final {y}" if curves.y in ("gap", "fun", "metric") else y
@@ -121,6 +121,7 @@ def text_of(name: Any) -> str:
 
 
 def _band(ax: Any, x: Any, quantiles: Any, label: str, **style: Any) -> Any:
+    quantiles = drawable(quantiles)
     (line,) = ax.plot(x, quantiles[1], label=label, **style)
     ax.fill_between(x, quantiles[0], quantiles[2], color=line.get_color(), alpha=0.2, linewidth=0)
     return quantiles

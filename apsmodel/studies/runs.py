@@ -42,7 +42,7 @@ class Run:
     instance : str
         The fingerprint of the problem and the metric. Empty when there is no store.
     initial : dict
-        "fun" and "metric" at the start.
+        "fun" and "metric" at the start, and the "rows" of data that can be sampled, or 0.
     history : dict of ndarray
         As in `Result`, and "metric" if one was given.
     """
@@ -71,10 +71,18 @@ class Run:
             self.record["status"] == "max_iter" and self.settings.get("tol") == 0
         )
 
+    def total(self, name: str) -> Any:
+        """An entry of the record. A run that draws no samples reads every row at each iteration."""
+        if name == "samples" and not self.record[name]:
+            return self.record["nit"] * self.initial.get("rows", 0)
+        return self.record["nit" if name == "iterations" else name]
+
     def column(self, name: str) -> Array:
         """A column of the history with an entry for the start in front, which is NaN if there is none."""
         if name == "iterations":
             return np.arange(len(self.history["fun"]) + 1.0)
+        if name == "samples" and not self.record[name]:
+            return self.column("iterations") * self.initial.get("rows", 0)
         first = 0.0 if name in ("time", "samples") else self.initial.get(name, math.nan)
         return np.append(first, self.history[name])
 

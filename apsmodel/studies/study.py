@@ -119,7 +119,8 @@ class Study:
         Parameters
         ----------
         cost : str, default "time"
-            Or "iterations" or "samples". With no target, also "values", "derivatives" or "subproblems".
+            Or "iterations" ("nit") or "samples". With no target, also "values",
+            "derivatives" or "subproblems".
         target : float, optional
             A seed is solved once the metric, or with no metric the gap, is this low. By default it is solved
             when the run converges, to whichever stationary point.
@@ -149,6 +150,7 @@ class Study:
         return any(run.record["samples"] for run in self._runs.values())
 
     def _cost(self, what: str, cost: str, allowed: tuple[str, ...]) -> str:
+        cost = "iterations" if cost == "nit" else cost
         one_of(what, cost, allowed)
         if cost == "samples" and not self._is_sampled:
             raise ModelError(
@@ -177,10 +179,10 @@ class Study:
         rows, notes = [[*header, *costs.values()]], []
         for name in self.variants:
             records = [run.record for run in self._runs.values() if run.key[0] == name]
-            finished = [record for record in records if record["status"] != ERROR]
+            finished = [run for run in self._runs.values() if run.key[0] == name and not run.failed]
             row = [plots.text_of(name), f"{sum(record['success'] for record in records)}/{len(records)}"]
             for key in (*measures, *costs):
-                low, median, high = spread(np.array([record[key] for record in finished], float))
+                low, median, high = spread(np.array([run.total(key) for run in finished], float))
                 style = measures.get(key, ".3g" if key == "time" else ",.0f")
                 cells = [f"{median:{style}}", f"{low:.3g} to {high:.3g}"][: 1 + (several and key in measures)]
                 row += cells if finished else ["-"] * len(cells)
