@@ -62,7 +62,7 @@ class Study:
         return list(dict.fromkeys(name for name, _ in self._runs))
 
     def history(self, variant: Name, seed: int = 0) -> dict[str, Array]:
-        """One run's ``Result.history``, with the column "metric" if there is one."""
+        """One run's ``Result.history``, with any "metric". "fun" is on all rows, even if they are sampled."""
         return dict(self._run(variant, seed).history)
 
     def x(self, variant: Name, seed: int = 0) -> Any:
