@@ -92,7 +92,10 @@ def check_convex(seed):
     problem, unit, reference = convex_case(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        best = reference.solve("CLARABEL")
+        try:
+            best = reference.solve("CLARABEL")
+        except cp.SolverError:
+            best = reference.solve("SCS", eps=1e-10)
         results = [problem.solve(method=form) for form in problem.forms]
     for result in results:
         if reference.status == "unbounded":
