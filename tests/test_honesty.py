@@ -120,3 +120,50 @@ def test_a_control_problem_from_zero():
     ]
     result = aps.solve(SumSquares(torque), constraints=constraints)
     assert result.success and result.violation < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("spelling", ["where", "Smooth", "root"])
+def test_a_jam_beside_a_kink_that_is_not_modelled_is_no_success(spelling, seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(60, 5)), rng.normal(size=60)
+    objective = {
+        "where": lambda x: np.where(A @ x > b, A @ x - b, b - A @ x).sum(),
+        "Smooth": Smooth(lambda x: abs(A @ x - b).sum()),
+        "root": lambda x: np.sqrt((A @ x - b) ** 2 + 1e-24).sum(),
+    }[spelling]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = aps.solve(objective, np.zeros(5), max_iter=1000)
+    best = aps.solve(aps.Norm1(A @ aps.Variable(5) - b)).fun
+    assert not result.success or result.fun == pytest.approx(best, rel=1e-7)
+
+
+def test_bounded_problems_are_not_called_unbounded():
+    t = aps.Variable()
+    assert aps.solve(-t, 3.0, [np.tanh(t) <= 0.5]).x == pytest.approx(np.arctanh(0.5))
+    assert aps.solve((t - 6e23) ** 2, 1.0).x == pytest.approx(6e23)
+
+
+def test_a_saddle_of_the_violation_is_not_infeasibility():
+    x = aps.Variable(2)
+    assert aps.solve(SumSquares([1, 2] * x), None, [x @ x == 1]).fun == pytest.approx(1)
+    assert aps.solve(x @ x, None, [x @ x >= 1]).fun == pytest.approx(1)
+    assert aps.solve(x @ x, [1.0, -1], [x[0] * x[1] >= 1]).fun == pytest.approx(2)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-4, 1e-6])
+@pytest.mark.parametrize("f", [lambda x: np.sqrt(1 + x**2).sum(), lambda x: np.log(np.cosh(x)).sum()])
+def test_proximal_point_meets_tol(f, tol):
+    result = aps.solve(f, np.full(5, 9.0), method="proximal-point", tol=tol)
+    assert result.nit < 30 and np.linalg.norm(result.x) <= 1.01 * tol
+
+
+def test_a_stream_of_rare_events_grows_its_batch():
+    risk = aps.Expectation(lambda x, d: ((x - d) ** 2).mean(), lambda rng, n: 1e3 * (rng.random(n) < 1e-3))
+    with pytest.warns(aps.ConvergenceWarning):
+        assert aps.solve(risk, 0.0, seed=1).x == pytest.approx(1, abs=0.4)
+
+
+def test_a_run_with_no_test_still_reports_its_stationarity():
+    assert aps.solve(aps.Norm1(A @ aps.Variable(8) - b), tol=0, max_iter=10).stationarity < 1e-12

@@ -221,7 +221,11 @@ class _FlatOperator:
         value = self.operator(flat.copy())
         if not isinstance(value, bool | np.bool_):
             return value
-        return 0.0 if value or np.allclose(self.prox(flat, 1.0), flat, rtol=1e-7, atol=1e-9) else np.inf
+        return (
+            0.0
+            if value or np.allclose(self.prox(flat, 1.0), flat, rtol=1e-6, atol=1e-7 * np.abs(flat).max())
+            else np.inf
+        )
 
     def prox(self, v: Any, gamma: float) -> Any:
         return np.reshape(self.operator.prox(np.ravel(v).copy(), gamma), np.shape(v))

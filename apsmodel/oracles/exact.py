@@ -20,7 +20,7 @@ from apsmodel.oracles.endings import (
 )
 from apsmodel.oracles.penalty import Penalty
 from apsmodel.oracles.rounding import LOOSEST, Rounding
-from apsmodel.oracles.second_opinion import hidden_descent
+from apsmodel.oracles.second_opinion import hidden_descent, towards_feasibility
 from apsmodel.oracles.stationarity import Finding, examine, safe_step
 from apsmodel.oracles.steps import (
     Improver,
@@ -37,6 +37,7 @@ from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
 from apsmodel.subsolvers.subproblem import SubsolverError
 
+_FAR = 1e30
 _HIDDEN_STEPS = 2000  # the most steps towards tol whose decrease rounding hides
 
 
@@ -139,9 +140,13 @@ class ExactOracle:
             self._move(self._trials[0])
         if self.tol == 0:
             return None
-        if step.accepted and (ending := self._runaway(step)) is not None:
+        if step.accepted and (ending := self._runaway(origin, step)) is not None:
             return ending
-        ending = self._meets_tolerance(origin, step.gamma) if self.tol and step.d_norm <= self.tol else None
+        ending = None
+        if self.tol and step.d_norm <= self.tol:
+            # A proximal point's d is a subgradient at y, where a model's speaks of x.
+            y = self._trials[0].point if self._trials[0].model is None and self.improver is None else None
+            ending = self._meets_tolerance(y if y and not math.isnan(y.fun) else origin, step.gamma)
         if ending is None and self._is_quiet(origin, step):
             ending = self._conclude(step.gamma)
         if ending is None and self._idle >= PATIENCE:
@@ -155,6 +160,8 @@ class ExactOracle:
         if monotone or self.objective.difference(self.best, self.point) >= 0:
             self.best = self.point
         self.rounding.follow(self.point)
+        if self.penalty is not None:
+            self.penalty.narrow(self.point)
         if (
             self.penalty is not None
             and trial.model is not None
@@ -165,16 +172,20 @@ class ExactOracle:
         elif self.improver is not None:
             self.improver.accepted(trial)
 
-    def _runaway(self, step: Step) -> Ending | None:
-        first, drop = self.start, self.start.fun - self.fun
-        far = np.abs(self.point.x).max() > 1e20 * max(1.0, float(np.abs(first.x).max()))
-        if not (far or abs(drop) > 1e40 * max(1.0, first.size)):
+    def _runaway(self, origin: Point, step: Step) -> Ending | None:
+        """The end for iterates that keep growing, far past any size that the problem has shown."""
+        first, drop, size = self.start, self.start.fun - self.fun, float(np.abs(self.point.x).max())
+        far = size > _FAR * max(1.0, float(np.abs(first.x).max()))
+        if not (far or abs(drop) > _FAR**2 * max(1.0, first.size)):
             return None
         if drop < 0 and self.best is not self.point:
             return Ending("stalled", STALLS["diverging"])
+        if self.penalty is not None and not self.penalty.feasible(self.point):
+            self.best = first
+            return LOCALLY_INFEASIBLE
         if step.decrease > 1e-9 * drop > 0:
-            return UNBOUNDED
-        return Ending("stalled", STALLS["receding"]) if far else None
+            return UNBOUNDED if drop > 2 * first.size else None
+        return Ending("stalled", STALLS["receding"]) if far and size > 1.1 * np.abs(origin.x).max() else None
 
     def _is_quiet(self, origin: Point, step: Step) -> bool:
         """Whether the iteration's trials promise no more than rounding can hide."""
@@ -224,6 +235,9 @@ class ExactOracle:
             return None
         if self.penalty is not None and not self.penalty.feasible(self.point):
             self._idle, self._offer = 0, None
+            if eager and (closer := towards_feasibility(self.prober, self._witness, self.point)):
+                self._missed = closer
+                return None
             return None if self.penalty.tighten(100.0) else LOCALLY_INFEASIBLE
         last = finding.trial or self._witness
         if self.penalty is not None and last.model and self.penalty.reset(last.model, last.multipliers):
@@ -303,6 +317,9 @@ class ExactOracle:
     def outcome(self) -> Outcome:
         """The best point, and what is known there."""
         objective, point, witness = self.objective, self.best, self._witness
+        if self.tol == 0 and (witness := next((t for t in self._trials if t.model), None)):
+            scale = self.rounding.measure(witness)[0]
+            self.stationarity = max(witness.predicted, 0.0) / scale if scale else 0.0
         multipliers = {}
         if witness is not None and witness.model is not None:
             for i, u in zip(witness.model.parts, witness.multipliers, strict=True):

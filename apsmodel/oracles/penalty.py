@@ -28,6 +28,7 @@ class Penalty:
         self.objective, which = objective, tuple(objective.penalties)
         size = objective.sizes(start)
         size = np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
+        self.size = float(size.max())  # of the start
         self._least = 1e-3 * np.minimum(size, 1.0)  # an entry's size where it passes through zero
         # The slopes are taken beside the start too, since they may vanish at the start itself.
         near = objective.at(start.x + 0.1 * size * np.random.default_rng(0).uniform(0.5, 1, objective.n))
@@ -74,6 +75,10 @@ class Penalty:
     def strays(self, point: Point) -> bool:
         """Whether the point is so far outside that the penalty may no longer hold the objective up."""
         return self.distance(point) > max(self._ceiling, 1e-2 * self._response)
+
+    def narrow(self, point: Point) -> None:
+        """Once the iterates have come near the constraints, they may not go as far out as the start was."""
+        self._ceiling = max(min(self._ceiling, 10 * self.distance(point)), 0.1 * self._unit)
 
     def tighten(self, factor: float = 10.0) -> bool:
         """Raise the weight, unless it is at its limit."""

@@ -205,6 +205,8 @@ class SampledOracle:
         if promised and step.decrease < demanded:
             self._wanted *= _GROWTH
         rows, size = self.plan.rows, self._batches.size
+        if rows is None and self._still > 1 and 2 * size <= self._largest:  # the batch may miss rare events
+            self._wanted, self._still = max(self._wanted, 2 * size), 0
         if rows is not None and (
             self._wanted * _SHARE >= rows
             or self.counts["samples"] >= _PASSES * rows

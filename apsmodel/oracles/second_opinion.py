@@ -40,6 +40,29 @@ def hidden_descent(
     return _look_around(prober, replace(trial, gamma=natural), [*steps / 10, *steps / 1e3], least)
 
 
+def towards_feasibility(prober: ModelStepper, trial: Trial, point: Point) -> Trial | None:
+    """A step that lowers the violation where its slope is zero, as it is at the centre of a sphere."""
+    objective, penalty = prober.objective, prober.penalty
+    assert penalty is not None
+    terms, before = prober.model.at(point).terms, penalty.distance(point)
+    size = max(float(np.abs(point.x).max()), penalty.size)
+    directions = size * np.random.default_rng(0).standard_normal((6, objective.n))
+    directions[0] = np.abs(directions[0])
+    for step in (*directions / 2, *directions / 30):
+        there = land(objective, point, step, terms)[0]
+        inside = not math.isnan(there.fun) and not any(objective.violations(there)[i] for i in objective.sets)
+        if inside and penalty.distance(there) < (1 - 1e-6) * before:
+            while not objective.difference(point, there) > 0 and penalty.tighten():
+                pass
+            decrease = objective.difference(point, there)
+            return (
+                Trial(point, trial.gamma, step, 0.0, decrease, point=there, decrease=decrease)
+                if decrease > 0
+                else None
+            )
+    return None
+
+
 def _second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least: float) -> Finding | None:
     """Look for a decrease above `least` that one steep direction may have hidden from `examine`.
 

@@ -150,19 +150,29 @@ def along(prober: ModelStepper, rounding: Rounding, trial: Trial, floor: float, 
         if shorter.decrease >= max(min(0.1 * shorter.predicted, LOOSEST * scale), CLEAR * floor / 4):
             return Finding("descent", shorter.decrease / scale, shorter)
         error = shorter.predicted - shorter.decrease
-        # A step that leaves the domain is cut further, for as long as it still moves x.
-        outside = (
-            math.isnan(before + error)
-            and fraction < 1
-            and (trial.origin.x + shorter.step != trial.origin.x).any()
-        )
-        if shorter.predicted <= CLEAR * floor and not outside:
-            if error <= before / 7 or shorter.decrease >= shorter.predicted / 2:
+        # The law is read where the error is small too, as long as the step moves x and the error still falls.
+        moves = (np.abs(shorter.step) > 1e3 * EPS * np.abs(trial.origin.x)).any()
+        wild = math.isnan(before + error) or 4 * CLEAR * floor < error < before / 2
+        if shorter.predicted <= CLEAR * floor and not (fraction < 1 and moves and wild):
+            smooth = error <= before / 7 or shorter.decrease >= shorter.predicted / 2
+            if smooth and not _kink_ahead(prober, shorter, floor / scale):
                 return Finding("stationary", max(shorter.decrease, floor) / scale, curved=True)
             break
         fraction, before = fraction / 4, error
         shorter = _part_way(prober, trial, fraction)
     return Finding("rough", trial.predicted / scale, trial, curved=True)
+
+
+def _kink_ahead(prober: ModelStepper, trial: Trial, noise: float) -> bool:
+    """A kink about one step away mimics curvature. From much further off, its error is plainly linear."""
+    assert trial.subproblem is not None
+    if any(term.atom.weak_convexity == math.inf for term in terms_of(trial)):
+        return False  # the step jumps, and has no extension
+    errors, far = [], 16.0 if noise > 1e-12 else 256.0  # noise has made the step long already
+    for stretch in (far, 4 * far):
+        step = stretch * trial.step
+        errors.append(trial.subproblem.decrease(step) - land(prober.objective, trial.origin, step)[1])
+    return 0 < errors[1] < 6 * errors[0]
 
 
 def _part_way(prober: ModelStepper, trial: Trial, fraction: float) -> Trial:
