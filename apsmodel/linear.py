@@ -101,6 +101,21 @@ def entries(J: Matrix) -> int:
     return int(J.nnz if sp.issparse(J) else J.shape[0] * J.shape[1])
 
 
+def matvec(J: Matrix, v: Array) -> Array:
+    """J v. Of a large dense J that is stored by columns, a sparse v reads only the ones that it needs."""
+    if (
+        type(J) is np.ndarray
+        and J.size > _COPY_BELOW
+        and v.ndim == 1
+        and J.ndim == 2
+        and J.flags.f_contiguous
+    ):
+        used = np.flatnonzero(v)
+        if 6 * len(used) < len(v):
+            return v[used] @ J.T[used]
+    return J @ v
+
+
 def rmatvec(J: Matrix, u: Array) -> Array:
     """Jᵀu."""
     if isinstance(J, np.ndarray):
@@ -269,7 +284,7 @@ def magnitudes(J: Matrix, size: Array) -> Array:
         return np.abs(J @ size)
     if (isinstance(J, np.ndarray) and J.size < _COPY_BELOW) or sp.issparse(J):
         return abs(J) @ size
-    return 2 * np.abs(J @ (np.random.default_rng(0).choice([-1.0, 1.0], len(size)) * size))
+    return 2 * np.abs(matvec(J, np.random.default_rng(0).choice([-1.0, 1.0], len(size)) * size))
 
 
 def is_finite(J: Matrix) -> bool:

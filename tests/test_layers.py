@@ -8,8 +8,19 @@ import pytest
 import apsmodel
 
 ROOT = Path(apsmodel.__file__).parent
-ORDER = ["errors", "linear", "scheme", "language", "atoms", "structure", "subsolvers", "models", "oracles"]
-ORDER += ["bridges", "declaration", "parallel", "options", "runner", "starts", "threads", "problem"]
+ORDER = [
+    "errors",
+    "linear",
+    "threads",
+    "scheme",
+    "language",
+    "atoms",
+    "structure",
+    "subsolvers",
+    "models",
+    "oracles",
+]
+ORDER += ["bridges", "declaration", "parallel", "options", "runner", "starts", "problem"]
 ORDER += ["scipy_method", "studies", "cli", "__main__", "__init__"]
 
 

@@ -215,3 +215,17 @@ def test_blas_threads_are_limited_for_a_small_solve_and_restored():
         before = threads()
         aps.solve(Norm1(aps.Variable(2) - 1), callback=lambda state: seen.append(threads()))
         assert seen[0] <= {1} and threads() == before
+
+
+def test_sparse_products_with_a_matrix_stored_by_columns():
+    A, b = regression(100, 600)
+    x, start = aps.Variable(600), np.eye(600)[3]
+    by_rows, by_columns = (
+        aps.solve(SumSquares(M @ x - b) + 800 * Norm1(x)) for M in (A, np.asfortranarray(A))
+    )
+    assert 0 < np.count_nonzero(by_columns.x) < 100
+    np.testing.assert_allclose(by_columns.x, by_rows.x, atol=1e-9)
+    spoilt = np.asfortranarray(A)
+    spoilt[7, 500] = np.nan
+    with pytest.raises(aps.ModelError, match=r"nan at entry \[7, 500\]"):
+        aps.solve(Norm1(spoilt @ x - b), start)

@@ -353,7 +353,7 @@ class MatMul(Expr):
     """
 
     def __init__(self, a: Expr, b: Expr, gathers: bool = False) -> None:
-        self.gathers = gathers
+        self.gathers, self.fresh = gathers, True
         self.args, self.shape = (a, b), a.shape[:-1] + b.shape[1:]
         self.degree = max(a.degree, b.degree, SMOOTH if a.degree and b.degree else 0)
 
@@ -362,7 +362,11 @@ class MatMul(Expr):
         if self.gathers:
             result = a @ b  # an inf or NaN in b reaches every row, so the first one tells
             return result if math.isfinite(result[0]) else sp.csr_array(a) @ b
-        return a @ b if isinstance(b, np.ndarray) else (b.T @ a.T).T
+        if not isinstance(b, np.ndarray):
+            return (b.T @ a.T).T
+        # The first product reads all the data, so that a NaN anywhere in it shows at the start.
+        first, self.fresh = self.fresh, False
+        return a @ b if first else linear.matvec(a, b)
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
         return linear.add(

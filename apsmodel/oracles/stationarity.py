@@ -118,8 +118,10 @@ def _useful_range(trial: Trial, scale: float, natural: float) -> tuple[float, fl
     if not (span and scale):
         return natural, natural
     slopes = trial.model.gradient**2
-    for term, u in zip(trial.model.terms, trial.multipliers, strict=True):
-        slopes = slopes + linear.column_squares(term.matrix, u * u)
+    pairs = zip(trial.model.terms, trial.multipliers, strict=True)
+    for term, u in sorted(pairs, key=lambda pair: linear.entries(pair[0].matrix)):
+        if span * float((slopes / metric).sum()) < 1e-12 * scale**2:  # else a pass over the data is saved
+            slopes = slopes + linear.column_squares(term.matrix, u * u)
     steepness = float((slopes / metric).sum())
     if 0 < span * steepness < 1e-12 * scale**2:
         # A slope of zero is what a smooth minimum has, so only the terms' own slopes raise the lower end.

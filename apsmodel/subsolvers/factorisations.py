@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from apsmodel import linear
 from apsmodel.linear import Array
 from apsmodel.subsolvers.subproblem import SubsolverError
+from apsmodel.threads import one_thread
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -48,8 +49,10 @@ def cholesky(K: Array, diagonal: Any = 0.0, floored: bool = False) -> Array:
         work = K.copy(order="F")
         work.T.ravel()[:: len(K) + 1] += diagonal + jitter * K.diagonal()
         # NumPy and SciPy each have a thread pool, and the products around this call keep NumPy's spinning.
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(work.T).T
+        with one_thread() if 64 <= len(K) < 1500 else contextlib.nullcontext():
+            R, failed = lapack.dpotrf(work, overwrite_a=1)
+        if not failed:
+            return R
     raise SubsolverError(_SINGULAR)
 
 

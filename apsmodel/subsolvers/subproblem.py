@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from apsmodel.atoms.base import Atom
-from apsmodel.linear import Array, Matrix, Selection
+from apsmodel.linear import Array, Matrix, Selection, matvec
 
 _Fact = TypeVar("_Fact")
 
@@ -49,7 +49,7 @@ class Term:
 
     def argument(self, step: Array) -> Array:
         """The atom's argument after the step."""
-        return (self.offset + self.matrix @ step).reshape(self.shape)
+        return (self.offset + matvec(self.matrix, step)).reshape(self.shape)
 
 
 @dataclass(frozen=True)
