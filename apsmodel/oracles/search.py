@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -110,7 +109,7 @@ class Search:
         # A measurement takes n gradients, which is cheap beside a subproblem unless it calls the user's code.
         cheap = self.objective.program.small and (self.model.kept or n <= 30)
         if (
-            self.age >= (int(os.environ.get("AG", 12)) if cheap else max(20, 2 * n))
+            self.age >= (12 if cheap else max(20, 2 * n))
             and n <= MEASURABLE * (3 if cheap else 1)
             and taken.point is not None
         ):
@@ -125,7 +124,7 @@ class Search:
             curvature = curvature + np.diag(
                 self._damping * (np.ones(len(curvature)) if metric is None else metric)
             )
-        self._damping /= float(os.environ.get("DD", 4))
+        self._damping /= 4
         trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
         guard(trial, self.stepper.penalty)
         self._corrected = False
@@ -141,10 +140,8 @@ class Search:
         if newton and not trial.decrease >= 0.1 * trial.predicted:
             fraction = self._backtrack(trial, bend)
             # A line search keeps γ growing, so the curvature takes over its job of turning the next step.
-            if fraction < float(os.environ.get("FR", 0.3)) and trial.length:
-                self._damping = (
-                    float(os.environ.get("DC", 0.3)) * trial.predicted / (fraction * trial.length**2)
-                )
+            if fraction < 0.3 and trial.length:
+                self._damping = 0.3 * trial.predicted / (fraction * trial.length**2)
         return trial
 
     def _offer(self, trial: Trial, step: np.ndarray) -> Point:
