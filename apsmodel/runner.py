@@ -112,9 +112,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         start = first_point(objective, x)
     except InfeasibleError:
         point = objective.at(x)
-        outcome = Outcome(
-            x, point.fun, math.inf, max(objective.violations(point).values()), options.subsolver, {}
-        )
+        outcome = Outcome(x, point.fun, math.inf, objective.violation(point), options.subsolver, {})
         ending, history = _INFEASIBLE, history_of([])
     else:
         method = Method(form, subsolver, False, options.tol)

@@ -125,10 +125,14 @@ class Objective:
             start.cache["sizes"] = size
         return start.cache["sizes"]
 
-    def violations(self, point: Point) -> dict[int, float]:
-        """How far each constraint's part is from holding, in the user's units."""
-        found = {i: self.atoms[i].violation(point.arguments[i]) for i in self.sets}  # type: ignore[attr-defined]
-        return found | {i: float(self.excess(i, point.arguments[i]).max()) for i in self.penalties}
+    def outside(self, point: Point, sets: Sequence[int]) -> float:
+        """The largest violation of these sets, in the user's units."""
+        return max((self.atoms[i].violation(point.arguments[i]) for i in sets), default=0.0)  # type: ignore[attr-defined]
+
+    def violation(self, point: Point) -> float:
+        """The largest violation of any constraint, in the user's units."""
+        excesses = [float(self.excess(i, point.arguments[i]).max()) for i in self.penalties]
+        return max([self.outside(point, self.sets), *excesses] if self.sets else excesses, default=0.0)
 
     def excess(self, i: int, z: Array) -> Array:
         """The violation of each row of penalty i at the argument z."""

@@ -20,8 +20,7 @@ from apsmodel.oracles.rounding import Rounding
 from apsmodel.oracles.scaling import natural_gamma
 from apsmodel.oracles.search import DENSE_CURVATURE, Search
 from apsmodel.oracles.steps import Improver, ModelStepper, Stepper, Trial
-from apsmodel.scheme.rules import APS
-from apsmodel.scheme.run import Watch, run
+from apsmodel.scheme.run import run_nested
 from apsmodel.structure.composite import UserProx
 from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
 from apsmodel.subsolvers.route import Route
@@ -64,7 +63,7 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
         plain = ProximalPoint(objective, method.subsolver, penalty)
     elif method.accelerate:
         separate = method.rejects_small or (closed and method.form == PROX_GRADIENT)
-        fast = _fast_stepper(base, start, method, separate)
+        fast = _fast_stepper(base, start, method, separate, closed)
         if fast is None:
             improver = LimitedMemory(base)
             conic = all(objective.atoms[i].offers("cvxpy") for i in model.kept)
@@ -94,7 +93,9 @@ def form_model(objective: Objective, form: str) -> Model:
     return prox_gradient(objective) if form == PROX_GRADIENT else prox_linear(objective)
 
 
-def _fast_stepper(base: ModelStepper, start: Point, method: Method, separate: bool) -> ModelStepper | None:
+def _fast_stepper(
+    base: ModelStepper, start: Point, method: Method, separate: bool, closed: bool
+) -> ModelStepper | None:
     """The model with the most curvature that can be solved quickly. None leaves it to L-BFGS."""
     objective = base.objective
     beside = separate and method.form == PROX_GRADIENT  # the plain step is cheap, and has its own subsolver
@@ -102,7 +103,7 @@ def _fast_stepper(base: ModelStepper, start: Point, method: Method, separate: bo
     model = Newton(objective) if known else base.model
     route = Route("auto" if beside else method.subsolver)
     stepper = ModelStepper(model, route, _LOOSE, base.penalty)
-    if not beside or base.route.first(base.subproblem(start, 1.0)) != "closed-form":
+    if not (beside and closed):
         return stepper
     atoms = [term.atom for term in base.model.at(start).terms]
     simple = all(atom.offers("pieces") or atom.offers("convex_part") for atom in atoms)
@@ -157,9 +158,7 @@ class ProximalPoint:
         inner = Objective(self._anchored.structure, self.objective.counts)
         first = inner.at(x if start is None else start)
         oracle, natural = exact_oracle(inner, first, self._method)
-        ending, _ = run(oracle, first.x, APS(min(natural, gamma)), Watch(_INNER_ITERATIONS))
-        if ending.status == "stopped":
-            raise KeyboardInterrupt
+        ending = run_nested(oracle, first.x, min(natural, gamma), _INNER_ITERATIONS)
         if ending.status == "unbounded" or not np.isfinite(oracle.best.x).all():
             raise SubsolverError("The proximal subproblem is unbounded.")
         return oracle.best.x, oracle.subsolver

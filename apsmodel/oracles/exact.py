@@ -324,5 +324,5 @@ class ExactOracle:
         if witness is not None and witness.model is not None:
             for i, u in zip(witness.model.parts, witness.multipliers, strict=True):
                 multipliers[i] = u * objective.scales.get(i, 1.0), point.arguments[i]
-        violation = max(objective.violations(point).values(), default=0.0)
+        violation = objective.violation(point)
         return Outcome(point.x, point.fun, self.stationarity, violation, self.subsolver, multipliers)

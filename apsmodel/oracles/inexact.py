@@ -20,8 +20,7 @@ from apsmodel.oracles.scaling import natural_gamma
 from apsmodel.oracles.steps import attempt
 from apsmodel.oracles.subgradient import SubgradientStepper
 from apsmodel.scheme.loop import Proposal, Step
-from apsmodel.scheme.rules import APS
-from apsmodel.scheme.run import Ending, Watch, run
+from apsmodel.scheme.run import Ending, run_nested
 from apsmodel.structure.structure import PROXIMAL_POINT
 from apsmodel.subsolvers.route import SUBGRADIENT
 from apsmodel.subsolvers.subproblem import SubsolverError
@@ -142,9 +141,7 @@ class InexactOracle:
         here = objective.at(self.best.x)
         judge = SUBGRADIENT if objective.structure.black_boxes else "auto"
         oracle, natural = full_oracle(objective, here, Method(self.method.form, judge, tol=tol), None)
-        ending = run(oracle, here.x, APS(natural), Watch(_PATIENCE))[0]
-        if ending.status == "stopped":
-            raise KeyboardInterrupt
+        ending = run_nested(oracle, here.x, natural, _PATIENCE)
         outcome = oracle.outcome()
         gain = here.fun - outcome.fun
         allowed = tol**2 * self.natural if tol else _NEGLIGIBLE * (here.size + 1e-4 * self.start.size)
@@ -163,7 +160,7 @@ class InexactOracle:
 
     def outcome(self) -> Outcome:
         """The best point, and what is known there."""
-        violation = max(self.objective.violations(self.best).values(), default=0.0)
+        violation = self.objective.violation(self.best)
         measure = math.inf if self._bundle is None else self._bundle.stationarity
         return self._verified or Outcome(self.best.x, self.best.fun, measure, violation, SUBGRADIENT, {})
 
@@ -184,9 +181,7 @@ def black_box_prox(objective: Objective, x: Array, gamma: float, start: Array) -
     anchored.move(x, gamma)
     inner = Objective(anchored.structure, objective.counts)
     oracle = InexactOracle(inner, inner.at(start), Method(PROXIMAL_POINT, SUBGRADIENT), None)
-    ending = run(oracle, start, APS(min(oracle.natural, gamma)), Watch(10 * _PATIENCE))[0]
-    if ending.status == "stopped":
-        raise KeyboardInterrupt
+    ending = run_nested(oracle, start, min(oracle.natural, gamma), 10 * _PATIENCE)
     if ending.status == "unbounded":
         raise SubsolverError("The proximal subproblem is unbounded.")
     return oracle.best.x

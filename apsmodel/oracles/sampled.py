@@ -253,6 +253,6 @@ class SampledOracle:
         if self.exact is not None:
             return self.exact.outcome()
         point = self._last_point()
-        violation = max(self.whole.violations(point).values(), default=0.0)
+        violation = self.whole.violation(point)
         fun = self.fun if self.plan.rows is None and point is not self.start else point.fun
         return Outcome(point.x, fun, math.inf, violation, self._subsolver, {})

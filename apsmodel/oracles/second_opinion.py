@@ -34,8 +34,7 @@ def hidden_descent(
     if not (eager and at_start) or trial.step.any():
         return None
     # A start such as zero is often stationary by symmetry.
-    steps = np.random.default_rng(0).standard_normal((6, objective.n)) * (np.abs(trial.origin.x).max() or 1.0)
-    steps[0] = np.abs(steps[0])
+    steps = _directions(objective.n, np.abs(trial.origin.x).max() or 1.0)
     least = 1e3 * rounding.measure(trial)[1]
     return _look_around(prober, replace(trial, gamma=natural), [*steps / 10, *steps / 1e3], least)
 
@@ -45,12 +44,10 @@ def towards_feasibility(prober: ModelStepper, trial: Trial, point: Point) -> Tri
     objective, penalty = prober.objective, prober.penalty
     assert penalty is not None
     terms, before = prober.model.at(point).terms, penalty.distance(point)
-    size = max(float(np.abs(point.x).max()), penalty.size)
-    directions = size * np.random.default_rng(0).standard_normal((6, objective.n))
-    directions[0] = np.abs(directions[0])
+    directions = _directions(objective.n, max(float(np.abs(point.x).max()), penalty.size))
     for step in (*directions / 2, *directions / 30):
         there = land(objective, point, step, terms)[0]
-        inside = not math.isnan(there.fun) and not any(objective.violations(there)[i] for i in objective.sets)
+        inside = not math.isnan(there.fun) and not objective.outside(there, objective.sets)
         if inside and penalty.distance(there) < (1 - 1e-6) * before:
             while not objective.difference(point, there) > 0 and penalty.tighten():
                 pass
@@ -61,6 +58,13 @@ def towards_feasibility(prober: ModelStepper, trial: Trial, point: Point) -> Tri
                 else None
             )
     return None
+
+
+def _directions(n: int, size: float) -> Array:
+    """A few steps with no pattern. The first is positive, which bounds at zero leave open."""
+    steps = size * np.random.default_rng(0).standard_normal((6, n))
+    steps[0] = np.abs(steps[0])
+    return steps
 
 
 def _second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, least: float) -> Finding | None:
@@ -76,22 +80,19 @@ def _second_opinion(prober: ModelStepper, rounding: Rounding, trial: Trial, leas
     size = size if hessian is None else hessian.size
     curvature = None if hessian is None or prober.route.choice == "closed-form" else hessian.convex()
     stretch = 1e-6 if curvature is None else 1e6
-    others = [replace(subproblem, gamma=stretch / scale, metric=size**-2, curvature=curvature)]
-    if any(
-        term.atom.weak_convexity == math.inf or not term.atom.offers("pieces") for term in subproblem.terms
-    ):
-        others = [replace(subproblem, gamma=1e6 * subproblem.gamma, curvature=curvature)] * (
-            curvature is not None
-        )
-    for other in others:
-        try:
+    if all(term.atom.weak_convexity != math.inf and term.atom.offers("pieces") for term in subproblem.terms):
+        other = replace(subproblem, gamma=stretch / scale, metric=size**-2, curvature=curvature)
+    else:  # a prox that couples entries must keep its metric, so only curvature can show anything new
+        other = replace(subproblem, gamma=1e6 * subproblem.gamma, curvature=curvature)
+    newton = None
+    if curvature is not None or other.metric is not subproblem.metric:
+        # Not every atom has a subsolver beside a curvature matrix.
+        with contextlib.suppress(SubsolverError, ModelError):
             newton = prober.solve(point, other)
-        except (SubsolverError, ModelError):  # not every atom has a subsolver beside a curvature matrix
-            continue
-        if newton.predicted > CLEAR * floor:
-            finding = along(prober, rounding, evaluated(prober.objective, newton), floor, scale)
-            if finding.verdict == "descent" and finding.trial is not None:
-                return replace(finding, trial=replace(finding.trial, gamma=trial.gamma))
+    if newton is not None and newton.predicted > CLEAR * floor:
+        finding = along(prober, rounding, evaluated(prober.objective, newton), floor, scale)
+        if finding.verdict == "descent" and finding.trial is not None:
+            return replace(finding, trial=replace(finding.trial, gamma=trial.gamma))
     downhill = None if hessian is None else hessian.downhill()
     if downhill is None:
         return None
@@ -116,7 +117,7 @@ def _look_around(prober: ModelStepper, trial: Trial, steps: Iterable[Array], lea
                 if point.fun < trial.origin.fun and prober.penalty.feasible(point)
                 else 0.0
             )
-        if decrease > least and not any(objective.violations(point)[i] for i in objective.sets):
+        if decrease > least and not objective.outside(point, objective.sets):
             found = Trial(trial.origin, trial.gamma, step, 0.0, decrease, point=point, decrease=decrease)
             return Finding("descent", math.inf, found)
     return None

@@ -38,7 +38,7 @@ def first_point(objective: Objective, x: Array) -> Point:
         and not first_bad_entry(point.arguments[i])
         and objective.atoms[i].value(point.arguments[i]) == math.inf
     ]
-    if hidden or any(objective.violations(point)[i] > 0 for i in movable):
+    if hidden or objective.outside(point, movable) > 0:
         given, point = point, _projected(objective, point, (*movable, *hidden))
         if math.isnan(point.fun) and not math.isnan(given.fun):
             point = _inside(objective, point, tuple(movable))
@@ -80,6 +80,6 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
         step[np.abs(step) < 1e-14 * np.abs(step).max()] = 0  # rounding must not pass for an entry's size
         moved = land(objective, point, step, terms)[0]
         size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
-        if all(objective.violations(moved)[i] <= 1e-6 * size for i in objective.sets):
+        if objective.outside(moved, objective.sets) <= 1e-6 * size:
             return moved
     raise InfeasibleError

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from apsmodel.scheme.loop import Step, iterate
-from apsmodel.scheme.rules import Rule
+from apsmodel.scheme.rules import APS, Rule
 
 _COLUMNS: dict[str, type] = {"gamma": float, "accepted": bool, "decrease": float, "d_norm": float}
 _COLUMNS |= {"fun": float, "time": float, "samples": int}
@@ -115,6 +115,14 @@ def run(
     )
     display.close(ending)
     return ending, history_of(rows)
+
+
+def run_nested(oracle: Oracle, x0: Any, gamma0: float, max_iter: int) -> Ending:
+    """Run APS inside one iteration of another run, to which a Ctrl-C is passed on."""
+    ending = run(oracle, x0, APS(gamma0), Watch(max_iter))[0]
+    if ending.status == "stopped":
+        raise KeyboardInterrupt
+    return ending
 
 
 def history_of(rows: list[tuple[Any, ...]]) -> dict[str, np.ndarray]:
