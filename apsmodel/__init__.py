@@ -37,18 +37,18 @@ from apsmodel.atoms import (
     SumSquares,
 )
 from apsmodel.errors import ModelError, StructureError
-from apsmodel.language.blocks import Prox, Residual, Smooth, WeaklyConvex
-from apsmodel.language.expectation import Expectation
 from apsmodel.language.expression import Parameter, Variable
-from apsmodel.oracles.custom import Model
-from apsmodel.problem import Problem, solve
 from apsmodel.scheme import theory
 from apsmodel.scheme.loop import Proposal, iterate
 from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Rule
 from apsmodel.scipy_method import minimize
+from apsmodel.solving.problem import Problem, solve
+from apsmodel.steps.custom import Model
 from apsmodel.studies.compare import compare
 from apsmodel.studies.study import Study
+from apsmodel.tracing.blocks import Prox, Residual, Smooth, WeaklyConvex
+from apsmodel.tracing.expectation import Expectation
 
 __all__ = [
     "APS",

@@ -19,11 +19,11 @@ from typing import Any
 
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Expr
-from apsmodel.options import Options
-from apsmodel.problem import Problem, as_problem
 from apsmodel.scheme.plot import pyplot
 from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed
+from apsmodel.solving.options import Options
+from apsmodel.solving.problem import Problem, as_problem
 from apsmodel.structure.structure import FORMS
 from apsmodel.studies.compare import compare
 from apsmodel.studies.runs import ERROR

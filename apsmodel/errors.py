@@ -1,4 +1,4 @@
-"""The errors that a mistake in a problem raises."""
+"""The errors that a mistake in a problem raises, and those by which a subsolver gives up."""
 
 
 class ModelError(ValueError):
@@ -7,3 +7,11 @@ class ModelError(ValueError):
 
 class StructureError(ModelError):
     """A problem that is not weakly convex by the classification rules, or not of the form asked for."""
+
+
+class SubsolverError(Exception):
+    """The subsolver gave up. The scheme counts that as a rejection."""
+
+
+class InfeasibleError(SubsolverError):
+    """The subproblem's sets have no common point."""

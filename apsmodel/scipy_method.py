@@ -13,13 +13,13 @@ import numpy as np
 
 from apsmodel.atoms import Box
 from apsmodel.errors import ModelError, StructureError
-from apsmodel.language.blocks import Plain, Residual, Smooth
 from apsmodel.language.data import ComplexError, as_array, as_matrix
 from apsmodel.language.expression import NONSMOOTH, Expr, Variable
-from apsmodel.linear import Array
-from apsmodel.options import Options
-from apsmodel.problem import Problem
+from apsmodel.linalg.linear import Array
 from apsmodel.scheme.run import State
+from apsmodel.solving.options import Options
+from apsmodel.solving.problem import Problem
+from apsmodel.tracing.blocks import Plain, Residual, Smooth
 
 _CODES = {"converged": 0, "max_iter": 1, "time_limit": 2, "stalled": 3, "unbounded": 4, "infeasible": 5}
 _STOPPED = 99  # SciPy's code for a callback that raised StopIteration

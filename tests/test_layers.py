@@ -8,19 +8,8 @@ import pytest
 import apsmodel
 
 ROOT = Path(apsmodel.__file__).parent
-ORDER = [
-    "errors",
-    "linear",
-    "threads",
-    "scheme",
-    "language",
-    "atoms",
-    "structure",
-    "subsolvers",
-    "models",
-    "oracles",
-]
-ORDER += ["bridges", "declaration", "parallel", "options", "runner", "starts", "problem"]
+ORDER = ["errors", "scheme", "linalg", "language", "atoms", "tracing", "structure", "subsolvers", "bridges"]
+ORDER += ["models", "steps", "acceleration", "verdict", "oracles", "solving"]
 ORDER += ["scipy_method", "studies", "cli", "__main__", "__init__"]
 
 

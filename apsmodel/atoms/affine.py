@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.atoms.base import Piece, Set, flat
 from apsmodel.atoms.kernels import (
     length,
@@ -19,7 +18,8 @@ from apsmodel.atoms.settings import check_matrix, numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, first_bad_entry
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 _FACTOR_DENSELY_BELOW = 250_000  # entries of a sparse matrix, zeros included
 

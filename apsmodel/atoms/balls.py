@@ -18,7 +18,7 @@ from apsmodel.atoms.polyhedra import Box
 from apsmodel.atoms.settings import not_negative, number, positive
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class Ball(Set):

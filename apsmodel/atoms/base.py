@@ -10,13 +10,13 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, uncalled
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape, UntraceableError
 from apsmodel.language.nodes import as_expr
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from apsmodel.atoms.base import Atom, flat
 from apsmodel.atoms.settings import number, numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class GroupNorm(Atom):

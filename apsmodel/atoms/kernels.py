@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 def length(v: Array) -> float:

@@ -14,7 +14,7 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.settings import number, positive
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class SumSquares(Atom):

@@ -20,7 +20,7 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.settings import number
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class Max(Atom):

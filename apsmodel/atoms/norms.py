@@ -22,7 +22,7 @@ from apsmodel.atoms.losses import SumSquares
 from apsmodel.atoms.settings import numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array, Selection
+from apsmodel.linalg.linear import Array, Selection
 
 
 class Norm1(Atom):

@@ -14,7 +14,7 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.norms import Norm1
 from apsmodel.atoms.settings import count, not_negative, number, positive
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 _NORM1 = Norm1()
 

@@ -18,7 +18,7 @@ from apsmodel.atoms.kernels import (
 from apsmodel.atoms.settings import check_fits, not_negative, number, numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array, Selection
+from apsmodel.linalg.linear import Array, Selection
 
 
 class Box(Set):

@@ -14,7 +14,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
 from apsmodel.language.expression import CONSTANT, Expr, Shape, evaluate
 from apsmodel.language.nodes import as_expr, holds_expressions
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class _Signature(NamedTuple):

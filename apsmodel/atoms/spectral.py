@@ -13,7 +13,7 @@ from apsmodel.atoms.norms import Norm1, NormInf
 from apsmodel.atoms.settings import check_matrix, count
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class _MatrixNorm(Atom):

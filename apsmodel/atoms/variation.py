@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from apsmodel.atoms.base import Atom, Piece, flat
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 class TV(Atom):

@@ -1,3 +1,3 @@
-"""Expressions, blocks, tracing and derivatives."""
+"""The expression graph, its derivatives and its printing."""
 
-from apsmodel.language import numpy_api, printing, products  # noqa: F401  (they register the builders)
+from apsmodel.language import printing  # noqa: F401  (it registers how expressions print)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
-from apsmodel.linear import MAX_ENTRIES, Array, Matrix, Operator
+from apsmodel.linalg.linear import MAX_ENTRIES, Array, Matrix, Operator
 
 _COMPLEX = (
     "{what} is complex, and only real problems are solved. Write the real and imaginary parts as separate "

@@ -16,7 +16,7 @@ import numpy as np
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
 from apsmodel.language.interop import adopt_libraries
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg.linear import Array, Matrix
 
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
 CONSTANT, AFFINE, SMOOTH, NONSMOOTH = range(4)

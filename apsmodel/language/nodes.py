@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, check_unmasked
 from apsmodel.language.expression import (
@@ -26,7 +25,8 @@ from apsmodel.language.expression import (
     refuse,
 )
 from apsmodel.language.functions import DIVIDE, MULTIPLY, Function
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 Jacobians = Sequence[Matrix | None]
 _OBJECT = np.dtype(object)

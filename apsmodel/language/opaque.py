@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.errors import ModelError
 from apsmodel.language.data import ComplexError, as_array, as_matrix
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, Shape, evaluate
 from apsmodel.language.nodes import Jacobians, as_expr, holds_expressions
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's truncation and rounding
 MAX_DIFFERENCED = 20_000  # the most unknowns for finite differences, which call the function twice for each

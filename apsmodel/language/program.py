@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.language.expression import AFFINE, Expr, Variable, walk
 from apsmodel.language.nodes import Elementwise
 from apsmodel.language.opaque import Opaque
 from apsmodel.language.vectorise import vectorise
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 _LARGE = 2_000_000  # entries from which threads begin to pay
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import substitute
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective
 from apsmodel.structure.composite import Composite
 from apsmodel.structure.sampling import RowSample, expectations

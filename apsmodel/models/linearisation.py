@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms import LogSumExp, SumSquares
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.objective import Objective, Point
+from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
 from apsmodel.subsolvers.subproblem import Term
 
 _SQUARES = SumSquares()
@@ -85,6 +86,13 @@ def prox_gradient(objective: Objective) -> Model:
 def prox_linear(objective: Objective) -> Model:
     """g(x) + ∇g(x)ᵀs + Σ h(c(x) + J(x) s) + r(x + s)."""
     return Model(objective, [part.role != "smooth" for part in objective.parts])
+
+
+def form_model(objective: Objective, form: str) -> Model:
+    """The model of a form. For proximal point, the one that solves its subproblems."""
+    if form == PROXIMAL_POINT and not objective.structure.affine:
+        form = objective.structure.model_forms[0]
+    return prox_gradient(objective) if form == PROX_GRADIENT else prox_linear(objective)
 
 
 class Newton(Model):

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel import linear
-from apsmodel.errors import ModelError
+from apsmodel.errors import ModelError, SubsolverError
 from apsmodel.language.data import first_bad_entry
 from apsmodel.language.expression import AFFINE, Constant, Expr, Parameter, evaluate, walk
 from apsmodel.language.nodes import Mark
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.structure.structure import Structure
-from apsmodel.subsolvers.subproblem import SubsolverError
 
 _ONE = np.float64(1)
 

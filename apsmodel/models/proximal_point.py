@@ -8,7 +8,7 @@ import numpy as np
 
 from apsmodel.atoms import SumSquares
 from apsmodel.language.expression import Parameter
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.structure.parts import Part
 from apsmodel.structure.structure import Structure
 

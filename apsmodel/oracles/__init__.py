@@ -1,1 +1,1 @@
-"""Candidate and difference oracles: exact, accelerated and sampled."""
+"""The paper's candidate and difference oracles, exact and sampled."""

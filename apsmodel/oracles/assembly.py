@@ -8,23 +8,23 @@ from functools import partial
 
 import numpy as np
 
-from apsmodel.linear import Array
-from apsmodel.models.linearisation import Model, Newton, prox_gradient, prox_linear
+from apsmodel.acceleration.lbfgs import LimitedMemory
+from apsmodel.acceleration.relief import Relieved
+from apsmodel.acceleration.search import DENSE_CURVATURE, Search
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.models.linearisation import Model, Newton, form_model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
 from apsmodel.oracles.exact import ExactOracle
-from apsmodel.oracles.lbfgs import LimitedMemory
-from apsmodel.oracles.penalty import Penalty
-from apsmodel.oracles.relief import Relieved
-from apsmodel.oracles.rounding import Rounding
-from apsmodel.oracles.scaling import natural_gamma
-from apsmodel.oracles.search import DENSE_CURVATURE, Search
-from apsmodel.oracles.steps import Improver, ModelStepper, Stepper, Trial
 from apsmodel.scheme.run import run_nested
+from apsmodel.steps.penalty import Penalty
+from apsmodel.steps.rounding import Rounding
+from apsmodel.steps.scaling import natural_gamma
+from apsmodel.steps.trial import Improver, ModelStepper, Stepper, Trial
 from apsmodel.structure.composite import UserProx
 from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
 from apsmodel.subsolvers.route import Route
-from apsmodel.subsolvers.subproblem import SubsolverError
 
 _LOOSE, _TIGHT = 0.02, 1e-10  # a subproblem's duality gap as a share of its decrease
 _SMALL = 60  # up to this many unknowns, dense BFGS beats its limited-memory form
@@ -84,13 +84,6 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
         start, plain, improver, prober, rounding, natural or first, method.tol, method.demand
     )
     return oracle, first
-
-
-def form_model(objective: Objective, form: str) -> Model:
-    """The model of a form. For proximal point, the one that solves its subproblems."""
-    if form == PROXIMAL_POINT and not objective.structure.affine:
-        form = objective.structure.model_forms[0]
-    return prox_gradient(objective) if form == PROX_GRADIENT else prox_linear(objective)
 
 
 def _fast_stepper(

@@ -7,22 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
-from apsmodel.oracles.endings import (
-    CONVERGED,
-    LOCALLY_INFEASIBLE,
-    NEARLY_CONVERGED,
-    PATIENCE,
-    STALLS,
-    UNBOUNDED,
-    Outcome,
-)
-from apsmodel.oracles.penalty import Penalty
-from apsmodel.oracles.rounding import LOOSEST, Rounding
-from apsmodel.oracles.second_opinion import hidden_descent, towards_feasibility
-from apsmodel.oracles.stationarity import Finding, examine, safe_step
-from apsmodel.oracles.steps import (
+from apsmodel.scheme.loop import Proposal, Step
+from apsmodel.scheme.run import Ending
+from apsmodel.steps.penalty import Penalty
+from apsmodel.steps.rounding import LOOSEST, Rounding
+from apsmodel.steps.trial import (
     Improver,
     ModelStepper,
     Stepper,
@@ -33,9 +25,17 @@ from apsmodel.oracles.steps import (
     land,
     terms_of,
 )
-from apsmodel.scheme.loop import Proposal, Step
-from apsmodel.scheme.run import Ending
-from apsmodel.subsolvers.subproblem import SubsolverError
+from apsmodel.verdict.endings import (
+    CONVERGED,
+    LOCALLY_INFEASIBLE,
+    NEARLY_CONVERGED,
+    PATIENCE,
+    STALLS,
+    UNBOUNDED,
+    Outcome,
+)
+from apsmodel.verdict.second_opinion import hidden_descent, towards_feasibility
+from apsmodel.verdict.stationarity import Finding, examine, safe_step
 
 _FAR = 1e30
 _HIDDEN_STEPS = 2000  # the most steps towards tol whose decrease rounding hides

@@ -7,23 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.acceleration.bundle import MOST_CUTS, Bundle
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.models.linearisation import form_model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
-from apsmodel.oracles.assembly import Method, exact_oracle, form_model
-from apsmodel.oracles.bundle import MOST_CUTS, Bundle
-from apsmodel.oracles.endings import LOCALLY_INFEASIBLE, UNBOUNDED, Outcome
+from apsmodel.oracles.assembly import Method, exact_oracle
 from apsmodel.oracles.exact import ExactOracle
-from apsmodel.oracles.penalty import Penalty
-from apsmodel.oracles.rounding import EPS
-from apsmodel.oracles.scaling import natural_gamma
-from apsmodel.oracles.steps import attempt
-from apsmodel.oracles.subgradient import SubgradientStepper
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending, run_nested
+from apsmodel.steps.penalty import Penalty
+from apsmodel.steps.rounding import EPS
+from apsmodel.steps.scaling import natural_gamma
+from apsmodel.steps.subgradient import SubgradientStepper
+from apsmodel.steps.trial import attempt
 from apsmodel.structure.structure import PROXIMAL_POINT
 from apsmodel.subsolvers.route import SUBGRADIENT
-from apsmodel.subsolvers.subproblem import SubsolverError
+from apsmodel.verdict.endings import LOCALLY_INFEASIBLE, UNBOUNDED, Outcome
 
 _BUNDLE_STEPS = 30  # in one iteration
 _LATE = 5  # the iterations given to a bundle that has fewer cuts than there are unknowns

@@ -7,24 +7,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from apsmodel.language.expectation import ExhaustedError
-from apsmodel.linear import Array
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
 from apsmodel.models.batches import Batches
-from apsmodel.models.linearisation import Newton
+from apsmodel.models.linearisation import Newton, form_model
 from apsmodel.models.objective import Objective, Point
-from apsmodel.oracles.assembly import Method, ProximalPoint, form_model
-from apsmodel.oracles.endings import UNBOUNDED, Outcome
+from apsmodel.oracles.assembly import Method, ProximalPoint
 from apsmodel.oracles.exact import ExactOracle
 from apsmodel.oracles.inexact import InexactOracle, full_oracle
-from apsmodel.oracles.penalty import Penalty
-from apsmodel.oracles.scaling import natural_gamma
-from apsmodel.oracles.steps import ModelStepper, Stepper, attempt, land
-from apsmodel.oracles.subgradient import INNER_STEPS, SubgradientStepper
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
+from apsmodel.steps.penalty import Penalty
+from apsmodel.steps.scaling import natural_gamma
+from apsmodel.steps.subgradient import INNER_STEPS, SubgradientStepper
+from apsmodel.steps.trial import ModelStepper, Stepper, attempt, land
 from apsmodel.structure.structure import PROXIMAL_POINT
 from apsmodel.subsolvers.route import SUBGRADIENT, Route
-from apsmodel.subsolvers.subproblem import SubsolverError
+from apsmodel.tracing.expectation import ExhaustedError
+from apsmodel.verdict.endings import UNBOUNDED, Outcome
 
 _FIRST = 64  # the least batch of "auto". Sizes double from there, so that few are compiled
 _GROWTH = 1.25  # of the batch that is wanted, each time that noise spoils a step

@@ -15,7 +15,7 @@ from apsmodel.language.expression import Expr, Parameter, Variable, evaluate, su
 from apsmodel.language.nodes import Concat, Mark, joined
 from apsmodel.language.opaque import Declared, name_of, nearby
 from apsmodel.language.program import Layout, Program
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.structure.curvature import Rules, local_matrix
 from apsmodel.structure.parts import Assumptions
 

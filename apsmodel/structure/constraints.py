@@ -13,7 +13,7 @@ from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.data import first_bad_entry
 from apsmodel.language.expression import AFFINE, SMOOTH, Comparison, Expr, evaluate, walk
 from apsmodel.language.nodes import Length, Mark, as_expr
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.structure.composite import Composite, Sublevel
 from apsmodel.structure.curvature import Rules
 from apsmodel.structure.maxima import branches

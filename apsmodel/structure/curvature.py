@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms import Atom
 from apsmodel.errors import StructureError
 from apsmodel.language.expression import Expr, walk
@@ -25,6 +24,7 @@ from apsmodel.language.nodes import (
     Sum,
 )
 from apsmodel.language.opaque import Opaque
+from apsmodel.linalg import linear
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.summands import is_linear
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms import Quantile, SumSquares
-from apsmodel.language.expectation import Mean
 from apsmodel.language.expression import AFFINE, SMOOTH, Expr, Parameter, Variable, build, walk
 from apsmodel.language.names import function_name
 from apsmodel.language.nodes import Combination, Elementwise, Largest, Length, Mark, MatMul, Sum
@@ -19,6 +18,7 @@ from apsmodel.structure.composite import BlackBox, Composite, UserProx
 from apsmodel.structure.parts import Part
 from apsmodel.structure.report import Explanation, Section, unbroken
 from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT, Structure
+from apsmodel.tracing.expectation import Mean
 
 __all__ = ["Explanation", "explain"]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from apsmodel.atoms import Atom
 from apsmodel.language.expression import AFFINE, Constant, Expr, Parameter, evaluate, walk
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 
 
 @dataclass(frozen=True)

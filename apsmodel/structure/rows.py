@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.language.expression import Expr, Parameter, Shape, Variable, evaluate, walk
 from apsmodel.language.nodes import (
     Combination,
@@ -24,7 +23,8 @@ from apsmodel.language.nodes import (
     reshaped,
 )
 from apsmodel.language.opaque import Opaque, name_of
-from apsmodel.linear import Array, Matrix
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 Rows = Callable[[], Array]  # gives the row numbers of the latest batch
 

@@ -11,17 +11,17 @@ import scipy.sparse as sp
 
 from apsmodel.atoms import Atom, GroupNorm
 from apsmodel.errors import ModelError, StructureError
-from apsmodel.language.expectation import Drawn, Feed, Mean
 from apsmodel.language.expression import AFFINE, SMOOTH, Constant, Expr, walk
 from apsmodel.language.nodes import Mark, MatMul, Sum, as_expr
 from apsmodel.language.opaque import Opaque
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.structure.composite import BlackBox, Composite
 from apsmodel.structure.curvature import Rules
 from apsmodel.structure.parts import Assumptions, Part
 from apsmodel.structure.rows import NotByRows, Restriction
 from apsmodel.structure.structure import Structure
 from apsmodel.structure.summands import Summand, is_linear, summands, total
+from apsmodel.tracing.expectation import Drawn, Feed, Mean
 
 _POOL = 16_384  # row numbers are drawn this many at a time, since a call to the generator costs microseconds
 _STENCIL = 4  # a matrix with no more entries a row than this takes differences

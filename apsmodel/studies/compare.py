@@ -14,9 +14,9 @@ from typing import Any
 
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Expr
-from apsmodel.options import OptionError, Options
-from apsmodel.parallel import run_jobs
-from apsmodel.problem import as_problem
+from apsmodel.solving.options import OptionError, Options
+from apsmodel.solving.parallel import run_jobs
+from apsmodel.solving.problem import as_problem
 from apsmodel.studies.fingerprint import settings_of
 from apsmodel.studies.plan import Plan, Task
 from apsmodel.studies.runs import Name, Run, failed_run

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from apsmodel.linear import Array
-from apsmodel.starts import is_feasible
+from apsmodel.linalg.linear import Array
+from apsmodel.solving.starts import is_feasible
 from apsmodel.studies.runs import Name, Run
 
 _POINTS = 400  # on a grid of times or samples

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.language.expression import Expr, evaluate
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective
-from apsmodel.options import Options
-from apsmodel.runner import present
+from apsmodel.solving.options import Options
+from apsmodel.solving.runner import present
 from apsmodel.structure.structure import Structure
 
 _DEFAULTS = vars(Options())

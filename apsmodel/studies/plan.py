@@ -14,9 +14,9 @@ import numpy as np
 from apsmodel.bridges.cvxpy_problem import is_cvxpy
 from apsmodel.errors import ModelError
 from apsmodel.models.batches import row_count
-from apsmodel.options import Options
-from apsmodel.problem import Problem, as_problem
 from apsmodel.scheme.run import INTERRUPTED, State
+from apsmodel.solving.options import Options
+from apsmodel.solving.problem import Problem, as_problem
 from apsmodel.structure.sampling import expectations
 from apsmodel.studies.fingerprint import fingerprint
 from apsmodel.studies.runs import Name, Run, record_of

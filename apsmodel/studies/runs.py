@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import new_counts
 from apsmodel.scheme.result import Result
 

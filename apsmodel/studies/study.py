@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
-from apsmodel.linear import Array
-from apsmodel.options import one_of
+from apsmodel.linalg.linear import Array
+from apsmodel.solving.options import one_of
 from apsmodel.studies import plots
 from apsmodel.studies.curves import Curves, spread
 from apsmodel.studies.runs import ERROR, Name, Run

@@ -11,12 +11,13 @@ import daqp
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from apsmodel.linear import Array
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.linalg.normal_equations import ArrayRows
 from apsmodel.subsolvers import piecewise
 from apsmodel.subsolvers.interior_point import check_feasible
-from apsmodel.subsolvers.normal_equations import ArrayRows
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
 
 _EXACT = 1e-12  # a gap this far below the decrease needs no other excuse
 # Each round is a proximal step from the last. A looser one gets further on a nearly flat problem, and a

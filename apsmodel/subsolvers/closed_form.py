@@ -8,7 +8,8 @@ from operator import is_
 
 import numpy as np
 
-from apsmodel.linear import Array, Operator, Selection
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array, Operator, Selection
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.proximal import (
     DirectPart,
@@ -18,7 +19,7 @@ from apsmodel.subsolvers.proximal import (
     kind,
     proximal_diagonal,
 )
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError, Term
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
 _FORM_OPERATOR_BELOW = 200  # forming an operator takes one product for each row or column
 

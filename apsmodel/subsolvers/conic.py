@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
 from apsmodel.atoms import Set
-from apsmodel.linear import Array, Selection
+from apsmodel.errors import InfeasibleError, SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Selection
 from apsmodel.subsolvers.cone_forms import cone_form
 from apsmodel.subsolvers.piecewise import check_sets
-from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, Subproblem, SubsolverError
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
 
 _PASSES = 4  # solves that may go to finding the size of the step
 

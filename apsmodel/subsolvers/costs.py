@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel import linear
-from apsmodel.linear import Matrix, Selection
-from apsmodel.subsolvers.factorisations import WIDEST_BAND, too_full
+from apsmodel.linalg import linear
+from apsmodel.linalg.factorisations import WIDEST_BAND, too_full
+from apsmodel.linalg.linear import Matrix, Selection
 from apsmodel.subsolvers.subproblem import Subproblem
 
 _CALLS = 50_000.0  # the overhead of one iteration's NumPy calls

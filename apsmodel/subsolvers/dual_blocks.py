@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.base import Piece
 from apsmodel.atoms.kernels import clip, length
-from apsmodel.linear import Array, Matrix, Operator, RowScaled
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled
 from apsmodel.subsolvers.proximal import EPS
 from apsmodel.subsolvers.subproblem import Term
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.kernels import clip, shrink
-from apsmodel.linear import Array, Matrix, RowScaled
-from apsmodel.subsolvers.factorisations import Solve, cholesky, substitution
+from apsmodel.linalg import linear
+from apsmodel.linalg.factorisations import Solve, cholesky, substitution
+from apsmodel.linalg.linear import Array, Matrix, RowScaled
 from apsmodel.subsolvers.proximal import EPS, Stage
 
 # The most columns whose Gram matrix is kept. Products with sparse columns beat its factorisation early.

@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.base import Piece
-from apsmodel.linear import Array, Selection
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Selection
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, blocks, has_blocks
 from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
 from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
 
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
 # The primal-dual method's last digits come slowly. On a large problem that has proved slow, it claims fewer.

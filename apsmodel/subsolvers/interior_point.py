@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.errors import InfeasibleError, SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.linalg.normal_equations import largest, smallest
 from apsmodel.subsolvers import piecewise
-from apsmodel.subsolvers.normal_equations import largest, smallest
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
-from apsmodel.subsolvers.subproblem import Accuracy, InfeasibleError, Solution, Subproblem, SubsolverError
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
 
 _ITERATIONS = 120
 

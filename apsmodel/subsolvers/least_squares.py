@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from apsmodel import linear
-from apsmodel.linear import Array, Matrix, RowScaled
-from apsmodel.subsolvers.factorisations import (
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.factorisations import (
     Solve,
     SparseGram,
     cholesky,
@@ -24,8 +24,9 @@ from apsmodel.subsolvers.factorisations import (
     substitution,
     upper_gram,
 )
+from apsmodel.linalg.linear import Array, Matrix, RowScaled
 from apsmodel.subsolvers.proximal import EPS
-from apsmodel.subsolvers.subproblem import SubsolverError, Term
+from apsmodel.subsolvers.subproblem import Term
 
 _ORTHOGONAL_BELOW = 2_000_000  # rows × columns²: under this, QR takes well under a millisecond
 _ORTHOGONAL_RESCUE_BELOW = 2e10

@@ -18,11 +18,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from apsmodel import linear
 from apsmodel.atoms.base import Piece, Set
-from apsmodel.linear import Array, Matrix, Selection
-from apsmodel.subsolvers.normal_equations import DenseRows, largest, stack
-from apsmodel.subsolvers.subproblem import InfeasibleError, Solution, Subproblem, SubsolverError, Term
+from apsmodel.errors import InfeasibleError, SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix, Selection
+from apsmodel.linalg.normal_equations import DenseRows, largest, stack
+from apsmodel.subsolvers.subproblem import Solution, Subproblem, Term
 
 EPS = float(np.finfo(float).eps)
 FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers that it adds up

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms.kernels import length
-from apsmodel.linear import Array
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
 from apsmodel.subsolvers.dual_blocks import Block, Map
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind
-from apsmodel.subsolvers.subproblem import Accuracy, SubsolverError
+from apsmodel.subsolvers.subproblem import Accuracy
 
 _SINGLE_ERROR = 1e-6  # allowed for a product in single precision, relative to the norms of its factors
 _TINY = float(np.finfo(float).tiny)

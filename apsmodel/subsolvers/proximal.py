@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.base import Atom, Set
 from apsmodel.atoms.kernels import clip
 from apsmodel.atoms.polyhedra import Simplex
-from apsmodel.linear import Array, Selection
-from apsmodel.subsolvers.subproblem import InfeasibleError, Subproblem, Term, per_atom
+from apsmodel.errors import InfeasibleError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Selection
+from apsmodel.subsolvers.subproblem import Subproblem, Term, per_atom
 
 EPS = float(np.finfo(float).eps)
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from apsmodel import linear
-from apsmodel.errors import ModelError
+from apsmodel.errors import InfeasibleError, ModelError, SubsolverError
+from apsmodel.linalg import linear
 from apsmodel.subsolvers.active_set import ActiveSet
 from apsmodel.subsolvers.closed_form import ClosedForm
 from apsmodel.subsolvers.conic import Cvxpy
@@ -17,14 +17,7 @@ from apsmodel.subsolvers.costs import worth
 from apsmodel.subsolvers.first_order import FirstOrder
 from apsmodel.subsolvers.interior_point import InteriorPoint
 from apsmodel.subsolvers.proximal import all_squares
-from apsmodel.subsolvers.subproblem import (
-    Accuracy,
-    InfeasibleError,
-    Solution,
-    Subproblem,
-    Subsolver,
-    SubsolverError,
-)
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Subsolver
 from apsmodel.subsolvers.working_set import WorkingSet
 
 SUBGRADIENT = "subgradient"  # no route leads to it: it works on the objective, not on one subproblem

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from apsmodel.linear import Array
+from apsmodel.linalg.linear import Array
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
 

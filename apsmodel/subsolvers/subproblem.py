@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from apsmodel.atoms.base import Atom
-from apsmodel.linear import Array, Matrix, Selection, matvec
+from apsmodel.linalg.linear import Array, Matrix, Selection, matvec
 
 _Fact = TypeVar("_Fact")
 
@@ -115,14 +115,6 @@ class Solution:
     subsolver: str
     nearby: float = math.inf
     precision: float = 0.0
-
-
-class SubsolverError(Exception):
-    """The subsolver gave up. The scheme counts that as a rejection."""
-
-
-class InfeasibleError(SubsolverError):
-    """The subproblem's sets have no common point."""
 
 
 class Subsolver(Protocol):

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
-from apsmodel import linear
 from apsmodel.atoms.kernels import clip, shrink
-from apsmodel.linear import Array, Operator
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Operator
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.faces import Columns, FaceNewton, Penalty
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, Stage, kind
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, SubsolverError, Term
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
 _BATCH = 60  # columns taken in at a round, or half as many as are free if that is more
 _MAX_ROUNDS = 200

@@ -1,0 +1,1 @@
+"""Better candidates than a model's own step."""

@@ -1,0 +1,194 @@
+"""Better candidates from a model: longer steps, curvature, a second-order correction and a line search."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.models.linearisation import Linearisation
+from apsmodel.models.objective import Point
+from apsmodel.steps.curvature import MEASURABLE, Hessian, updated
+from apsmodel.steps.rounding import Rounding
+from apsmodel.steps.scaling import Scaling, natural_gamma
+from apsmodel.steps.trial import ModelStepper, Trial, evaluated, guard, land, terms_of
+
+DENSE_CURVATURE = 300  # the most unknowns for which a dense estimate is kept
+_LEAST_SHARE = 1e-3  # of its predicted decrease, that a longer step must deliver to be offered
+
+
+class Search:
+    """Finds the best step that a model offers, with a proximal parameter of at least γ.
+
+    Attributes
+    ----------
+    reach : float
+        The proximal parameter that the model has lately deserved. It is used when it exceeds γ.
+    age : float
+        The accepted steps since the curvature was last measured.
+    """
+
+    def __init__(
+        self, stepper: ModelStepper, rounding: Rounding, start: Point, demand: float, alone: bool
+    ) -> None:
+        self.alone = alone
+        self.stepper, self.rounding, self.demand = stepper, rounding, demand
+        self.model, self.objective = stepper.model, stepper.objective
+        self._scaling = Scaling(self.model, start)
+        stepper.metric = self._scaling.metric
+        self.natural = natural_gamma(self.model, start, stepper.metric)
+        self.reach = self.natural * (1e6 if not (self.model.curved or self.model.has_slope) else 1.0)
+        if self.model.exact and stepper.route.first(stepper.subproblem(start, 1.0)) == "working-set":
+            self.reach *= 1e4  # it needs no damping, which would only hold back the last digits
+        terms = self.model.at(start).terms
+        able = stepper.route.choice != "closed-form" and self.objective.n <= DENSE_CURVATURE
+        self._learns = able and not any(term.atom.weak_convexity == np.inf for term in terms)
+        self._learns &= bool(self.model.curved or self.model.has_slope) and not self.model.gauss_newton
+        self._curvature: Array | None = None
+        self._engaged = self.model.has_slope  # without a smooth term, not until the model has fallen short
+        self._taken: Trial | None = None
+        self._damping = 0.0
+        self._corrected = False  # whether the last trial needed help
+        self.age = 0.0
+
+    def accepted(self, trial: Trial) -> None:
+        """Note that the scheme moved to the trial's point."""
+        self._taken = trial
+
+    def restart(self, missed: Trial) -> None:
+        """Take up the curvature and the reach of a step that was missed."""
+        self.reach, self._taken, self._damping = missed.gamma, None, 0.0
+        self._curvature = missed.subproblem.curvature if missed.subproblem and self._learns else None
+
+    def trial(self, point: Point, gamma: float) -> Trial:
+        """A longer step that pays for itself or, failing that, the best version of the step at γ."""
+        self._learn(point)
+        self.reach = min(max(self.reach, 1e-150), 1e150)
+        if not self.alone:  # γ belongs to the plain step, which is in other units
+            gamma = self.reach / 100
+        while True:
+            used = max(gamma, self.reach)
+            try:
+                trial = self._improved(point, used)
+            except SubsolverError:
+                if used == gamma:
+                    raise
+                self.reach = used / 1e3
+                continue
+            if trial.predicted <= self.rounding.measure(trial)[1]:
+                return trial
+            share = trial.decrease / trial.predicted
+            held = trial.length**2 > 1e-3 * used * trial.predicted  # by the proximal term
+            if share > 0.75 and held:
+                self.reach = used * (2 if self._corrected else 10 if share > 0.95 else 3)
+            elif not share > 0.25:
+                self.reach = min(used / 4, 10 * trial.length**2 / trial.predicted)
+            if used == gamma or (
+                share >= _LEAST_SHARE and trial.decrease >= self.demand * gamma * (trial.length / used) ** 2
+            ):
+                return trial
+            self.reach = min(self.reach, used / 4)
+
+    def _learn(self, point: Point) -> None:
+        taken, self._taken = self._taken, None
+        if taken is None or taken.model is None:
+            return
+        after = self.model.at(point)
+        self.stepper.metric = self._scaling.update(after, point.x)
+        if self._learns:
+            self._curvature = self._estimate(taken, after)
+        if self.stepper.penalty is not None:
+            self.stepper.penalty.relax(taken.model, taken.multipliers)
+
+    def _estimate(self, taken: Trial, after: Linearisation) -> Array | None:
+        """BFGS, replaced now and then by a measurement."""
+        n = self.objective.n
+        self.age += 1
+        # A measurement takes n gradients, which is cheap beside a subproblem unless it calls the user's code.
+        cheap = self.objective.program.small and (self.model.kept or n <= 30)
+        if (
+            self.age >= (12 if cheap else max(20, 2 * n))
+            and n <= MEASURABLE * (3 if cheap else 1)
+            and taken.point is not None
+        ):
+            self.age, size = 0, self.rounding.typical(taken.point)
+            return Hessian(self.model, replace(taken, origin=taken.point), size).convex()
+        return updated(self._curvature, self.model, taken, after, self.stepper.metric)
+
+    def _improved(self, point: Point, gamma: float) -> Trial:
+        curvature = self._curvature if self._engaged else None
+        if curvature is not None and self._damping:
+            metric = self.stepper.metric
+            curvature = curvature + np.diag(
+                self._damping * (np.ones(len(curvature)) if metric is None else metric)
+            )
+        self._damping /= 4
+        trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
+        guard(trial, self.stepper.penalty)
+        self._corrected = False
+        if trial.predicted <= 10 * self.rounding.measure(trial)[1] or trial.decrease >= 0.7 * trial.predicted:
+            return trial
+        assert trial.point is not None and trial.model is not None
+        self._engaged = self._corrected = True
+        bend = np.zeros(len(trial.step))
+        if self.model.curved and not np.isnan(trial.point.fun):
+            bend = self._correct(trial)
+        assumed = 0.0 if curvature is None else float(trial.step @ curvature @ trial.step)
+        newton = assumed * gamma > trial.length**2 or trial.model.expanded
+        if newton and not trial.decrease >= 0.1 * trial.predicted:
+            fraction = self._backtrack(trial, bend)
+            # A line search keeps γ growing, so the curvature takes over its job of turning the next step.
+            if fraction < 0.3 and trial.length:
+                self._damping = 0.3 * trial.predicted / (fraction * trial.length**2)
+        return trial
+
+    def _offer(self, trial: Trial, step: np.ndarray) -> Point:
+        """Move the trial's point to the end of this step if that is better."""
+        other = replace(trial)
+        other.point, other.decrease = land(self.objective, trial.origin, step, terms_of(trial))
+        guard(other, self.stepper.penalty)
+        if other.decrease > trial.decrease or np.isnan(trial.decrease):
+            trial.point, trial.decrease = other.point, other.decrease
+        return other.point
+
+    def _correct(self, trial: Trial) -> np.ndarray:
+        """Solve the same model again, with each map shifted by the linearisation error seen at the trial."""
+        subproblem, model = trial.subproblem, trial.model
+        step, there = trial.step, trial.point
+        assert subproblem is not None and model is not None and there is not None
+        bend = np.zeros(len(step))
+        for _ in range(3):
+            terms = list(subproblem.terms)
+            for k in self.model.curved:
+                if k not in model.expanded:
+                    seen = self.objective.scaled(there, model.parts[k]).ravel()
+                    terms[k] = replace(terms[k], offset=seen - terms[k].matrix @ step)
+            try:
+                again = self.stepper.solve(trial.origin, replace(subproblem, terms=terms))
+            except SubsolverError:
+                break
+            if 2 * subproblem.gamma * subproblem.proximal(again.step - trial.step) > trial.length**2:
+                break
+            before, step = trial.decrease, again.step
+            there = self._offer(trial, step)
+            if trial.point is not there:
+                break
+            bend = step - trial.step
+            if trial.decrease >= 0.5 * trial.predicted or not trial.predicted - trial.decrease < 0.5 * (
+                trial.predicted - before
+            ):
+                break
+        return bend
+
+    def _backtrack(self, trial: Trial, bend: np.ndarray) -> float:
+        """Search back along the step and its correction, where shrinking γ would change nothing."""
+        fraction = 1.0
+        for _ in range(10):
+            shortfall = 1 - trial.decrease / (2 * fraction * trial.predicted)
+            fraction *= min(max(0.5 / shortfall, 0.1), 0.5) if shortfall > 0 else 0.25
+            self._offer(trial, fraction * trial.step + fraction**2 * bend)
+            if trial.decrease >= 0.1 * fraction * trial.predicted:
+                break
+        return fraction

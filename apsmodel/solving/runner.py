@@ -1,0 +1,211 @@
+"""One run of the scheme on a structure: from the options to the oracle, and from its outcome to a result."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from apsmodel.errors import InfeasibleError, ModelError, SubsolverError
+from apsmodel.language.program import Layout
+from apsmodel.linalg.linear import Array
+from apsmodel.models.batches import Batches, describe, row_count
+from apsmodel.models.linearisation import form_model
+from apsmodel.models.objective import Objective, Point, new_counts
+from apsmodel.oracles.assembly import Method
+from apsmodel.oracles.inexact import full_oracle
+from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
+from apsmodel.scheme.result import Result
+from apsmodel.scheme.rules import APS, Rule
+from apsmodel.scheme.run import Ending, Watch, history_of, run
+from apsmodel.solving.options import OptionError, Options
+from apsmodel.steps.custom import CustomStepper, Model
+from apsmodel.steps.start import first_point
+from apsmodel.steps.trial import ModelStepper
+from apsmodel.structure.explain import Explanation, explain
+from apsmodel.structure.sampling import expectations
+from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
+from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.tracing.checks import check_derivative
+from apsmodel.verdict.endings import Outcome
+
+_MAX_ITER, _MAX_SAMPLED = 10_000, 1_000  # the second is for runs that no test can end
+_INFEASIBLE = Ending(
+    "infeasible", "The convex constraints have no common point. Drop them one at a time to find the conflict."
+)
+
+
+def chosen_form(structure: Structure, options: Options) -> str:
+    form = options.method if options.method in FORMS else structure.forms[0]
+    structure.require(form)
+    return form
+
+
+def chosen_subsolver(structure: Structure, options: Options) -> str:
+    """The subsolver asked for, or the one that a black box or `inner_steps` implies."""
+    if structure.black_boxes:
+        if options.subsolver not in ("auto", SUBGRADIENT):
+            raise OptionError(
+                f'subsolver="{options.subsolver}" does not apply: {structure.black_boxes[0].source} is a '
+                f'black box. Use "auto" or "{SUBGRADIENT}".'
+            )
+        return SUBGRADIENT
+    if options.inner_steps is None:
+        return options.subsolver
+    if options.subsolver not in ("auto", SUBGRADIENT):
+        raise OptionError(
+            f"inner_steps counts the steps of the subgradient method, and subsolver is "
+            f'"{options.subsolver}". '
+            "Leave one of them out."
+        )
+    return SUBGRADIENT
+
+
+def sampling_plan(structure: Structure, options: Options) -> Plan | None:
+    """How the run samples. None if every iteration sees all the data."""
+    stream, size = bool(expectations(structure)), None if options.batch_size == "auto" else options.batch_size
+    if not stream and options.batch_size is None:
+        return None
+    if isinstance(options.method, Model):
+        raise OptionError("A model of your own needs exact values, which an Expectation does not have.")
+    rows = None if stream else row_count(structure)
+    plan = Plan(
+        None if size is None else int(size), rows, options.inner_steps, np.random.default_rng(options.seed)
+    )
+    return plan if plan.samples(structure.layout.size) else None
+
+
+def _oracle(
+    objective: Objective, start: Point, method: Method, options: Options, plan: Plan | None
+) -> tuple[Any, float]:
+    """The run's oracle, and the γ₀ that suits it."""
+    try:
+        if plan is None:
+            return full_oracle(objective, start, method, options.inner_steps)
+        oracle = SampledOracle(objective, start, method, plan)
+    except SubsolverError:
+        raise objective.complaint(start.x, "has no finite derivative") from None
+    return oracle, oracle.natural
+
+
+def run_once(structure: Structure, x: Array, options: Options, began: float) -> tuple[Result, Array]:
+    """One run from one start: its result, and its flat end point."""
+    form, objective, layout = chosen_form(structure, options), Objective(structure), structure.layout
+    subsolver, plan = chosen_subsolver(structure, options), sampling_plan(structure, options)
+    rule: Rule = options.rule or APS()
+    if isinstance(rule, APS) and rule.eps_rej is None and options.tol:
+        exact, sampled = (1, 4) if form == PROXIMAL_POINT else (6, 12)
+        rule = replace(rule, eps_rej=options.tol / (exact if plan is None else sampled))
+    budget = _MAX_ITER if plan is None or plan.hands_over else _MAX_SAMPLED
+    watch = Watch(
+        budget if options.max_iter is None else int(options.max_iter),
+        math.inf if options.time_limit is None else options.time_limit,
+        options.callback,
+        options.verbose if options.verbose is None else bool(options.verbose),
+        lambda flat: present(layout, flat),
+    )
+    try:
+        start = first_point(objective, x)
+    except InfeasibleError:
+        point = objective.at(x)
+        outcome = Outcome(x, point.fun, math.inf, objective.violation(point), options.subsolver, {})
+        ending, history = _INFEASIBLE, history_of([])
+    else:
+        method = Method(form, subsolver, False, options.tol)
+        if isinstance(rule, APS):
+            method = replace(
+                method, accelerate=options.accelerate, demand=rule.sigma / 2, rejects_small=bool(rule.eps_rej)
+            )
+        if isinstance(options.method, Model):
+            stepper = CustomStepper(options.method, objective, start, watch.present)
+            method, form = replace(method, stepper=stepper), stepper.name
+        oracle, natural = _oracle(objective, start, method, options, plan)
+        if options.rule is None and isinstance(rule, APS):
+            rule = replace(rule, gamma0=natural)
+        ending, history = run(oracle, start.x, rule, watch, began)
+        outcome = oracle.outcome()
+        ending = _audited(ending, structure, outcome.x)
+    if ending.status == "max_iter" and options.tol == 0:
+        ending = Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
+    elif ending.status == "max_iter" and plan is not None and not plan.hands_over:
+        ending = Ending(
+            "max_iter",
+            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If the objective "
+            "is still falling, raise max_iter. With tol=0 this end gives no warning.",
+        )
+    presented = present(layout, outcome.x)
+    values = presented.values() if isinstance(presented, dict) else [presented]
+    result = Result(
+        presented,
+        outcome.fun,
+        *ending,
+        len(history["gamma"]),
+        outcome.stationarity,
+        form,
+        outcome.subsolver,
+        outcome.violation,
+        _multipliers(structure, outcome),
+        objective.counts,
+        time.perf_counter() - began,
+        history,
+        _values=dict(zip(layout.slices, values, strict=True)),
+    )
+    return result, outcome.x
+
+
+def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:
+    """A fault in the user's derivative that the start hid is plain where that derivative is zero."""
+    try:
+        for node, values in structure.program.calls(x) if ending.status == "converged" else ():
+            if node.derivative is not None:
+                check_derivative(node, values, "the end point")
+    except ModelError as error:
+        return Ending("stalled", str(error))
+    return ending
+
+
+def present(layout: Layout, x: Array) -> Any:
+    """A copy of the flat point in the user's shape: an array, or a dict by name."""
+    values = layout.split(x.copy())
+    if len(values) == 1:
+        return next(iter(values.values()))
+    named: dict[str, Any] = {}
+    for k, (variable, value) in enumerate(values.items(), 1):
+        named[f"{variable.name}_{k}" if variable.name in named else str(variable.name)] = value
+    return named
+
+
+def _multipliers(structure: Structure, outcome: Outcome) -> list[Any]:
+    found: list[Any] = [None] * len(structure.constraints)
+    for i, part in enumerate(structure.parts):
+        if part.constraint is not None and part.report is not None and i in outcome.multipliers:
+            share, before = part.report(*outcome.multipliers[i]), found[part.constraint]
+            found[part.constraint] = share if before is None else before + share
+    return found
+
+
+def explain_run(structure: Structure, x: Array, chosen: Options) -> Explanation:
+    """The explanation of the run that these options would give."""
+    form, subsolver = chosen_form(structure, chosen), chosen_subsolver(structure, chosen)
+    plan, notes = sampling_plan(structure, replace(chosen, seed=0)), []
+    with np.errstate(all="ignore"):
+        if plan is None:
+            objective = Objective(structure)
+            notes += ["Nothing is sampled: the batch holds all the rows, or too many to pay."] * bool(
+                chosen.batch_size
+            )
+        else:
+            size = plan.size or first_size(len(x))
+            objective, notes = (
+                Batches(structure, x, size, plan.rng, new_counts()).draw(),
+                describe(structure, plan.size),
+            )
+        if subsolver != SUBGRADIENT:
+            stepper = ModelStepper(form_model(objective, form), Route(subsolver), 0.0)
+            with contextlib.suppress(SubsolverError):  # the default start of zero may be outside the domain
+                subsolver = stepper.route.first(stepper.subproblem(objective.at(x), 1.0))
+    return explain(structure, form, subsolver, notes)

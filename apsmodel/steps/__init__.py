@@ -1,0 +1,1 @@
+"""One step of a model: its trial, scaling, penalty, curvature and rounding."""

@@ -1,0 +1,90 @@
+"""Steps from a two-sided model that the user wrote."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from apsmodel.errors import ModelError, SubsolverError
+from apsmodel.language.data import as_array
+from apsmodel.linalg.linear import Array
+from apsmodel.models.objective import Objective, Point
+from apsmodel.steps.trial import Trial
+
+
+@runtime_checkable
+class Model(Protocol):
+    """A two-sided model of the objective f, to give as ``method=``.
+
+    At each x it is a weakly convex function m with m(x) = f(x) and |f(z) - m(z)| ≤ τ/2 ‖z - x‖² for some τ,
+    which need not be known. Points have the form of ``result.x``: an array, or a dict by name.
+    """
+
+    def value(self, x: Any, z: Any) -> float:
+        """The model made at x, evaluated at z."""
+
+    def step(self, x: Any, gamma: float) -> Any:
+        """The z that minimises ``value(x, z) + ‖z - x‖² / (2 gamma)`` under the problem's constraints."""
+
+
+class CustomStepper:
+    """Takes the user's steps, and checks them against the definition."""
+
+    def __init__(
+        self, model: Model, objective: Objective, start: Point, present: Callable[[Array], Any]
+    ) -> None:
+        self.model, self.objective, self.name = model, objective, type(model).__name__
+        self.present = present
+        if objective.penalties:
+            source = objective.parts[objective.penalties[0]].source
+            raise ModelError(
+                f"The model {self.name} cannot be used with the nonlinear constraint {source}. Add a "
+                "penalty for it to the objective and to the model."
+            )
+        claimed = self._value(start.x, start.x)
+        if not abs(claimed - start.fun) <= 1e-6 * (start.size + abs(start.fun)) + 1e-300:
+            raise ModelError(
+                f"A model must equal the objective where it is made. At the start, {self.name}.value(x, x) "
+                f"is {claimed:.10g} and the objective is {start.fun:.10g}."
+            )
+
+    def trial(self, point: Point, gamma: float) -> Trial:
+        """The model's step."""
+        objective = self.objective
+        objective.counts["subproblems"] += 1
+        y = self._flat(self.model.step(self.present(point.x), gamma))
+        if not np.isfinite(y).all():
+            raise SubsolverError("The model's step is not finite.")
+        there, step = objective.at(y), y - point.x
+        for i in objective.sets if math.isfinite(there.fun) else ():
+            if objective.atoms[i].value(there.arguments[i]) == math.inf:
+                raise ModelError(
+                    f"{self.name}.step returned a point that violates {objective.parts[i].source}. A "
+                    "model's step must keep the constraints."
+                )
+        length = float(np.linalg.norm(step))
+        predicted = self._value(point.x, point.x) - self._value(point.x, y) - length * length / (2 * gamma)
+        decrease = objective.difference(point, there)
+        return Trial(point, gamma, step, length, predicted, 0.0, "user", point=there, decrease=decrease)
+
+    def _value(self, x: Array, z: Array) -> float:
+        value = self.model.value(self.present(x), self.present(z))
+        array = as_array(value, f"The result of {self.name}.value")
+        if array.size != 1:
+            raise ModelError(f"{self.name}.value must return one number, and returned shape {array.shape}.")
+        return float(array.item())
+
+    def _flat(self, z: Any) -> Array:
+        what, like = f"The result of {self.name}.step", self.present(np.zeros(self.objective.n))
+        if not isinstance(like, dict):
+            z, like = {"x": z}, {"x": like}
+        elif not isinstance(z, Mapping) or set(z) != set(like):
+            raise ModelError(f"{what} must be a dict with the keys {list(like)}, as x is.")
+        values = [as_array(z[name], what) for name in like]
+        for value, (name, zero) in zip(values, like.items(), strict=True):
+            if value.shape != zero.shape:
+                raise ModelError(f"{what} has shape {value.shape}, and {name} has shape {zero.shape}.")
+        return np.concatenate(values, axis=None)

@@ -1,0 +1,171 @@
+"""One step of a model from a point: solve its subproblem, and see what the objective does there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from apsmodel.atoms import Box
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg.linear import Array
+from apsmodel.models.linearisation import Linearisation, Model
+from apsmodel.models.objective import Objective, Point
+from apsmodel.steps.penalty import Penalty
+from apsmodel.subsolvers.route import Route
+from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
+
+
+@dataclass
+class Trial:
+    """A step from `origin` at `gamma`.
+
+    Attributes
+    ----------
+    length : float
+        The step's norm, in the subproblem's metric.
+    predicted, gap : float
+        The model's decrease along the step, and how much more a step as long as it or x could find.
+    point, decrease
+        Where the step or its improvement leads, and the objective's decrease, once evaluated.
+    """
+
+    origin: Point
+    gamma: float
+    step: Array
+    length: float
+    predicted: float
+    gap: float = 0.0
+    subsolver: str = ""
+    subproblem: Subproblem | None = None
+    model: Linearisation | None = None
+    multipliers: Sequence[Array] = field(default_factory=list)
+    point: Point | None = None
+    decrease: float = math.nan
+    rounding: tuple[float, float] | None = None
+    precision: float = 0.0  # the share of the objective's scale that the subsolver cannot resolve
+
+
+class Stepper(Protocol):
+    """Proposes steps."""
+
+    def trial(self, point: Point, gamma: float) -> Trial:
+        """The step from the point at γ, or raise `SubsolverError`."""
+
+
+class Improver(Stepper, Protocol):
+    """Proposes steps that are usually better than the model's own."""
+
+    def accepted(self, trial: Trial) -> None:
+        """Note that the scheme moved to the trial's point."""
+
+    def restart(self, missed: Trial) -> None:
+        """Forget what has been learnt: the stationarity test found a step that was missed."""
+
+
+class ModelStepper:
+    """Steps that minimise a model plus the proximal term.
+
+    Attributes
+    ----------
+    metric : ndarray or None
+        The scaling of the variables in the proximal term.
+    accuracy : Accuracy
+        How well subproblems are solved.
+    """
+
+    def __init__(self, model: Model, route: Route, relative: float, penalty: Penalty | None = None) -> None:
+        self.model, self.objective, self.route, self.penalty = model, model.objective, route, penalty
+        self.metric: Array | None = None
+        self.accuracy = Accuracy(relative, final=model.exact)
+
+    def subproblem(self, point: Point, gamma: float, curvature: Array | None = None) -> Subproblem:
+        """The model's subproblem at the point."""
+        model = self.model.at(point)
+        return Subproblem(point.x, gamma, model.gradient, model.terms, self.metric, curvature)
+
+    def trial(self, point: Point, gamma: float, curvature: Array | None = None) -> Trial:
+        """The step from the point at γ. A penalty's weight is raised until the step respects it."""
+        while True:
+            trial = self.solve(point, self.subproblem(point, gamma, curvature))
+            if self.penalty is None or not self.penalty.steer(
+                self.model.at(point), point.x, trial.step, trial.predicted
+            ):
+                return trial
+
+    def solve(self, point: Point, subproblem: Subproblem) -> Trial:
+        """The step that solves this subproblem."""
+        self.objective.counts["subproblems"] += 1
+        solution = self.route.solve(subproblem, self.accuracy)
+        step, gamma = solution.step, subproblem.gamma
+        length, predicted = math.sqrt(2 * gamma * subproblem.proximal(step)), subproblem.decrease(step)
+        model = self.model.at(point)
+        return Trial(
+            point,
+            gamma,
+            step,
+            length,
+            predicted,
+            min(solution.gap, solution.nearby),
+            solution.subsolver,
+            subproblem,
+            model,
+            solution.multipliers,
+            precision=solution.precision,
+        )
+
+
+def land(objective: Objective, origin: Point, step: Array, terms: Sequence[Term] = ()) -> tuple[Point, float]:
+    """The point that a step leads to, and the decrease there. Simple bounds hold there exactly."""
+    x = origin.x + step
+    for term in terms:
+        if isinstance(term.atom, Box) and term.direct:
+            _snap(x, origin.x, term)
+    point = objective.at(x)
+    if math.isnan(point.fun) and (
+        loose := [t for t in terms if t.direct and not t.atom.offers("subgradient")]
+    ):
+        x = x.copy()  # rounding can leave the point just outside the domain of the user's own prox
+        for term in loose:
+            _snap(x, origin.x, term)
+        point = objective.at(x)
+    return point, objective.difference(origin, point)
+
+
+def _snap(x: Array, center: Array, term: Term) -> None:
+    index, scale = term.matrix.index, term.matrix.factors
+    shift = term.offset - scale * center[index]
+    z = scale * x[index] + shift
+    inside = term.atom.prox(z.reshape(term.shape), 1e-100).ravel()
+    moved = inside != z
+    if moved.any():
+        x[index[moved]] = ((inside - shift) / scale)[moved]
+
+
+def evaluated(objective: Objective, trial: Trial) -> Trial:
+    """The trial, with its point and decrease filled in."""
+    if trial.point is None:
+        trial.point, trial.decrease = land(objective, trial.origin, trial.step, terms_of(trial))
+    return trial
+
+
+def guard(trial: Trial, penalty: Penalty | None) -> None:
+    """Fail a trial that gains only by going far outside the constraints."""
+    if penalty is not None and trial.point is not None and trial.decrease > 0 and penalty.strays(trial.point):
+        trial.decrease = math.nan
+
+
+def terms_of(trial: Trial) -> Sequence[Term]:
+    """The terms of the trial's model, if it has one."""
+    return trial.model.terms if trial.model else ()
+
+
+def attempt(stepper: Stepper, objective: Objective, point: Point, gamma: float) -> Trial | None:
+    """An evaluated trial, or None if the subsolver gave up."""
+    try:
+        return evaluated(objective, stepper.trial(point, gamma))
+    except (SubsolverError, np.linalg.LinAlgError):
+        return None

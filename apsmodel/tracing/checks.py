@@ -1,0 +1,150 @@
+"""Checks on a function whose inside cannot be seen: its derivative, its randomness, and its broadcasting."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from apsmodel.errors import ModelError
+from apsmodel.language.arithmetic import ColumnError
+from apsmodel.language.opaque import Declared, Opaque, call, name_of, nearby
+from apsmodel.linalg.linear import Array
+from apsmodel.tracing.rebinding import rebound
+
+_STRETCHES = (1e-5, 1e-3, 1e-7, 1e-1)  # one of them suits the function's noise and curvature
+
+
+def check_repeatable(function: Callable[..., Any], values: Sequence[Any], first: Array) -> None:
+    """Raise if a second call at the same point gives another result, whose differences would be noise."""
+    again = call(function, values)
+    if np.array_equal(again, first):
+        # Noise can vanish at the start, as it does when it multiplies a zero.
+        with contextlib.suppress(Exception):
+            there = [nearby(value, 1e-3) for value in values]
+            first, again = call(function, there), call(function, there)
+    if again.shape != first.shape:
+        raise ModelError(
+            f"{name_of(function)} returned shape {first.shape} and then {again.shape}. It must return the "
+            "same shape at every call."
+        )
+    if (np.abs(again - first) > 1e-7 * np.abs(first).max()).any():
+        raise ModelError(
+            f"{name_of(function)} gives different results at the same point, so it has no derivative. Draw "
+            "random numbers once, outside it, or declare them with Expectation(loss, sampler). It must not "
+            "change its own data either."
+        )
+
+
+def check_columns(function: Callable[..., Any], values: Sequence[Any]) -> None:
+    """Raise if the function broadcasts a column of its data against a vector that varies."""
+    met: list[tuple[Any, Any, Array]] = []
+    arrays: list[Array] = []
+
+    class Data(np.ndarray):
+        """The function's data. Its views, such as ``b[:, None]``, are of this class too."""
+
+        def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+            plain = [item.view(np.ndarray) if isinstance(item, Data) else item for item in inputs]
+            if method == "__call__" and ufunc.signature is None and len(plain) == 2:
+                for column, other in (inputs, inputs[::-1]):
+                    if isinstance(column, Data) and _is_mismatch(np.asarray(column), other):
+                        met.append((plain[0].shape, plain[1].shape, np.array(other)))
+            if "out" in options:
+                options["out"] = tuple(np.asarray(item) for item in options["out"])
+            result = getattr(ufunc, method)(*plain, **options)
+            fixed = all(type(item) in (Data, int, float) for item in inputs)
+            from_column = _is_column(result) and any(map(_is_column, inputs))
+            return result.view(Data) if type(result) is np.ndarray and (fixed or from_column) else result
+
+    def watched(value: Any) -> Any:
+        if type(value) is not np.ndarray:
+            return value
+        arrays.append(value)
+        return value.view(Data)
+
+    twin = rebound(function, watched, {})
+    if not arrays:
+        return
+    # The function has already run on the plain data, so a failure here says nothing about it.
+    with contextlib.suppress(Exception):
+        call(twin, values)
+    first, met[:] = met.copy(), []
+    if first:
+        with contextlib.suppress(Exception):
+            call(twin, [nearby(value, 1e-3) for value in values])
+    for (a, b, here), (_, _, there) in zip(first, met, strict=False):
+        if not np.array_equal(here, there, equal_nan=True):
+            raise ColumnError(f"In {name_of(function)}: {ColumnError.of(a, b)}")
+
+
+def _is_mismatch(column: Array, other: Any) -> bool:
+    """Whether a column meets a vector of its length. A vector against itself is pairwise on purpose."""
+    vector = isinstance(other, np.ndarray) and other.shape == column.shape[:1]
+    return _is_column(column) and vector and not np.array_equal(column[:, 0], other)
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == 1 < value.shape[0]
+
+
+def check_derivative(node: Opaque, values: Sequence[Any], place: str = "the start") -> None:
+    """Raise if the user's derivative disagrees with differences of their function near a point.
+
+    The point itself is often special: a kink, or a zero of every slope.
+    """
+    with np.errstate(all="ignore"):
+        for i, value in enumerate(values):
+            node.local(values, None, i)  # its shape, and any error of its own
+            faults = (_disagreement(node, values, i, nearby(value, distance)) for distance in (1e-3, -7e-3))
+            if (fault := next(faults)) is not None and next(faults) is not None:
+                _report(node, place, *fault)
+
+
+def _disagreement(node: Opaque, values: Sequence[Any], i: int, point: Any) -> tuple[int, Array, Array] | None:
+    """A result whose slope along a test direction is wrong, the slopes seen, and those claimed."""
+    there, start = [*values[:i], point, *values[i + 1 :]], np.ravel(values[i])
+    rng = np.random.default_rng(0)
+    direction = (start + (start == 0)) * rng.uniform(0.5, 1, start.size) * rng.choice([-1, 1], start.size)
+    wrong, slopes = np.ones(node.size, bool), []
+    try:
+        claimed = node.local(there, None, i) @ direction
+        for stretch in _STRETCHES:
+            ahead, behind = (node.moved(there, i, sign * stretch * direction) for sign in (1, -1))
+            seen = (ahead - behind) / (2 * stretch)
+            if not np.isfinite(seen).all():
+                continue
+            size = np.maximum(np.abs(seen), np.abs(claimed))
+            slack = 1e-2 * size + 1e-4 * size.max() + 1e-14 * np.abs(ahead) / stretch
+            wrong &= np.abs(seen - claimed) > slack
+            if not wrong.any():
+                return None
+            slopes.append(seen)
+    except ModelError:
+        raise
+    except Exception:  # the test point may lie outside the constraints, where the function need not work
+        return None
+    length = np.linalg.norm(direction)
+    return (int(wrong.argmax()), slopes[0] / length, claimed / length) if slopes else None
+
+
+def _report(node: Opaque, place: str, row: int, seen: Array, claimed: Array) -> None:
+    flipped = abs(seen[row] + claimed[row]) < 0.1 * abs(seen[row])
+    if isinstance(node, Declared) and not flipped:
+        return  # kinks may lie between the test points, so only a reversed subgradient is certain to be wrong
+    kind = (
+        "subgradient" if isinstance(node, Declared) else "Jacobian (jac)" if node.shape else "gradient (grad)"
+    )
+    raise ModelError(
+        f"The {kind} given for {name_of(node.function)} does not match the function: along a test direction "
+        f"near {place}, {f'result {row}' if node.shape else 'it'} has slope {seen[row]:.4g}, and the "
+        f"derivative says {claimed[row]:.4g}. "
+        + (
+            "Its sign looks wrong."
+            if flipped
+            else "Check its terms" + ", and that it is not transposed" * bool(node.shape) + "."
+        )
+        + ("" if isinstance(node, Declared) else " Or leave it out, and it is found for you.")
+    )

@@ -1,0 +1,1 @@
+"""Whether a run has ended, and how."""
