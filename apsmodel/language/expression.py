@@ -138,6 +138,7 @@ class Expr:
     shape: Shape = ()
     degree: int = CONSTANT
     pending: bool = False  # it applies to "the problem's only variable", which is not known yet
+    bend_known: bool = True  # False where `bend` leaves out second derivatives that cannot be had
 
     # These make SciPy's sparse matrices and pandas hand an operation over to the expression.
     __array_priority__ = 1000.0
@@ -154,6 +155,13 @@ class Expr:
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         """The gradient of ``sum(cotangent * self)`` in argument i, in that argument's shape."""
         raise NotImplementedError
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> dict[tuple[int, int], Matrix]:
+        """The blocks (i, j), i <= j, of the Hessian of ``sum(cotangent * self)`` in the flat arguments.
+
+        Zero blocks and those of constant arguments are left out, so a piecewise linear node has none.
+        """
+        return {}
 
     def squared(self) -> Expr | None:
         """For a magnitude, its square written without the kink."""

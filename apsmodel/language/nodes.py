@@ -1,4 +1,4 @@
-"""The operations of the graph. Each has a value, a Jacobian rule (`push`) and a gradient rule (`pull`)."""
+"""The graph's operations, with rules for Jacobians (`push`), gradients (`pull`) and Hessians (`bend`)."""
 
 from __future__ import annotations
 
@@ -29,8 +29,10 @@ from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 
 Jacobians = Sequence[Matrix | None]
+Blocks = dict[tuple[int, int], Matrix]
 _OBJECT = np.dtype(object)
 _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills in a loop is safe
+_TIED = 1e-13  # singular values this close, as a share of the largest, are equal but for rounding
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
 
 
@@ -186,6 +188,27 @@ class Elementwise(Expr):
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         return unbroadcast(cotangent * self.function.partials[i](*values, out), self.args[i].shape)
 
+    @cached_property
+    def sources(self) -> list[Array]:
+        """For each argument, the flat position in it that each entry of the result reads."""
+        positions = [np.arange(arg.size).reshape(arg.shape) for arg in self.args]
+        return [np.broadcast_to(index, self.shape).ravel() for index in positions]
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
+        blocks: Blocks = {}
+        for (i, j), second in self.function.seconds.items():
+            a, b = self.args[i], self.args[j]
+            if not (a.degree and b.degree):
+                continue
+            weights = cotangent * second(*values, out)
+            if a.shape == b.shape:
+                blocks[i, j] = linear.diagonal(unbroadcast(weights, a.shape).ravel())
+            elif a.shape == self.shape:
+                blocks[i, j] = linear.Selection(self.sources[j], b.size, weights.ravel())
+            else:
+                blocks[i, j] = sp.csr_array((weights.ravel(), tuple(self.sources)), shape=(a.size, b.size))
+        return blocks
+
 
 class Take(Expr):
     """The entries at flat positions `index`: indexing, transposing, tiling and the like."""
@@ -277,6 +300,14 @@ class Reduction(Expr):
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         return cotangent.reshape(self.kept) * self.slopes(values[0], out)
 
+    def _less_outer(self, diagonal: Array, slopes: Array, weights: Array) -> Blocks:
+        """In each line, its weight times ``diag(diagonal) - outer(slopes, slopes)``."""
+        weights, size = weights.reshape(self.kept), slopes.size
+        first = linear.diagonal((weights * diagonal).ravel())
+        return {
+            (0, 0): linear.less_outer(first, self.lines, (weights * slopes).reshape(size), slopes.ravel())
+        }
+
 
 class Sum(Reduction):
     """The sum along axes."""
@@ -311,6 +342,9 @@ class Length(Reduction):
     def slopes(self, value: Array, out: Any) -> Array:
         return value / out.reshape(self.kept)
 
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
+        return self._less_outer(np.ones(values[0].shape), self.slopes(values[0], out), cotangent / out)
+
     def squared(self) -> Expr | None:
         return Sum(self.args[0] ** 2, self.axes)
 
@@ -325,6 +359,10 @@ class SoftMaximum(Reduction):
 
     def slopes(self, value: Array, out: Any) -> Array:
         return np.exp(value - out.reshape(self.kept))
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
+        slopes = self.slopes(values[0], out)
+        return self._less_outer(slopes, slopes, cotangent)
 
 
 class SingularValues(Expr):
@@ -344,6 +382,25 @@ class SingularValues(Expr):
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         U, _, Vt = np.linalg.svd(values[0], full_matrices=False)
         return (U * cotangent) @ Vt
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
+        # The derivative of U diag(cotangent) Vᵀ. Ties and zeros are kinks, and add nothing.
+        U, s, Vt = np.linalg.svd(values[0], full_matrices=False)
+
+        def quotient(top: Array, bottom: Array) -> Array:
+            return np.divide(top, bottom, out=np.zeros(top.shape), where=np.abs(bottom) > _TIED * s[0])
+
+        symmetric = quotient(cotangent[:, None] - cotangent, s[:, None] - s)
+        skew, outside = quotient(cotangent[:, None] + cotangent, s[:, None] + s), quotient(cotangent, s)
+
+        def product(v: Array) -> Array:
+            E = v.reshape(values[0].shape)
+            M = U.T @ E @ Vt.T
+            change = U @ (symmetric * (M + M.T) + skew * (M - M.T)) @ Vt / 2
+            change += ((E @ Vt.T - U @ M) * outside) @ Vt + (U * outside) @ (U.T @ E - M @ Vt)
+            return change.ravel()
+
+        return {(0, 0): linear.Operator((values[0].size,) * 2, product, product)}
 
 
 class MatMul(Expr):
@@ -378,6 +435,26 @@ class MatMul(Expr):
         if i == 1:
             return np.multiply.outer(a, cotangent) if len(a.shape) == 1 else a.T @ cotangent
         return np.multiply.outer(cotangent, b) if len(b.shape) == 1 else (b @ cotangent.T).T
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
+        a, b = self.args
+        if not (a.degree and b.degree):
+            return {}
+        inner = b.shape[0]
+        C = cotangent.reshape(a.size // inner, b.size // inner)
+        if b.ndim == 1:
+            return {(0, 1): linear.Selection(np.arange(a.size) % inner, inner, np.repeat(C, inner))}
+        if C.size * inner <= _KRONECKER:  # a[i, k] meets b[k, j] with the weight C[i, j]
+            columns = np.tile(np.arange(b.size), len(C))
+            starts = np.arange(a.size + 1) * C.shape[1]
+            weights = np.repeat(C, inner, axis=0).ravel()
+            return {(0, 1): sp.csr_array((weights, columns, starts), shape=(a.size, b.size))}
+        block = linear.Operator(
+            (a.size, b.size),
+            lambda v: (C @ v.reshape(inner, -1).T).ravel(),
+            lambda u: (u.reshape(-1, inner).T @ C).ravel(),
+        )
+        return {(0, 1): block}
 
     def _local(self, values: Sequence[Any], i: int) -> Matrix:
         """The Jacobian of the flat product in its flat argument i."""

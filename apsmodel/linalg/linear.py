@@ -22,6 +22,7 @@ Matrix: TypeAlias = Any
 MAX_ENTRIES = 100_000_000  # the most numbers that one derived matrix may hold: 800 MB
 _SWOLLEN = 20_000_000  # a product this large, and far larger than its factors, is left as an operator
 _SMALL = 10_000
+_NARROW = 32  # blocks of rank one up to this wide are stored entry by entry
 _COPY_BELOW = 50_000  # under this many entries, scaling a copy is cheaper than carrying the scale
 
 
@@ -82,6 +83,32 @@ class Operator:
 
     def __matmul__(self, v: Array) -> Array:
         return self.matvec(v) if v.ndim == 1 else np.column_stack([self.matvec(column) for column in v.T])
+
+
+def diagonal(d: Array) -> Selection:
+    """diag(d)."""
+    return Selection(np.arange(len(d)), len(d), d)
+
+
+def less_outer(D: Selection, lines: Array, left: Array, right: Array) -> Matrix:
+    """The diagonal matrix D, less ``outer(left[line], right[line])`` in the block of each row of `lines`.
+
+    The lines share out all the positions, and each block is symmetric.
+    """
+    n, width = D.shape[0], lines.shape[1]
+    if len(lines) == 1 and n * n <= _SMALL:
+        return np.diag(D.factors) - np.outer(left, right)
+    owner = np.empty(n, int)
+    owner[lines] = np.arange(len(lines))[:, None]
+    if n * width <= max(_SMALL, _NARROW * n):
+        columns = lines[owner]
+        data = (columns == np.arange(n)[:, None]) * D.factors[:, None] - left[:, None] * right[columns]
+        return sp.csr_array((data.ravel(), columns.ravel(), np.arange(n + 1) * width), shape=D.shape)
+
+    def product(v: Array) -> Array:
+        return D.factors * v - left * np.bincount(owner, right * v)[owner]
+
+    return Operator(D.shape, product, product)
 
 
 def is_dense(J: Matrix) -> bool:
