@@ -14,6 +14,7 @@ from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
 from apsmodel.linalg.threads import one_thread
+from apsmodel.scheme import deadline
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -34,6 +35,7 @@ def upper_gram(base: Array, scale: Array, dtype: type = np.float64) -> Array:
     K: Array = np.zeros((n, n), dtype, order="F")
     syrk, size = blas.get_blas_funcs("syrk", dtype=dtype), max(_CHUNK // n, 256)
     for i in range(0, len(base), size):
+        deadline.check()
         scaled: Array = base[i : i + size].astype(dtype, order="C")
         scaled *= (scale[i : i + size, None] / unit).astype(dtype)
         K = syrk(1.0, scaled.T, 1.0, K, overwrite_c=1)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from apsmodel.scheme import deadline
 from apsmodel.scheme.loop import Step, iterate
 from apsmodel.scheme.rules import APS, Rule
 
@@ -27,6 +28,15 @@ class Ending(NamedTuple):
 
 
 INTERRUPTED = Ending("stopped", "Interrupted from the keyboard. Solve again from result.x to go on.")
+
+
+def out_of_time(limit: float) -> Ending:
+    """The end of a run that has used up these seconds."""
+    return Ending(
+        "time_limit",
+        f"The time limit of {limit:g} s came before a stationary point. Raise time_limit, or solve again "
+        "from result.x.",
+    )
 
 
 class Oracle(Protocol):
@@ -100,12 +110,10 @@ def run(
                 answer = watch.callback(State(watch.present(step.x), len(rows), *row))
                 if isinstance(answer, bool | np.bool_) and answer:
                     ending = ending or Ending("stopped", "The callback asked to stop.")
-            if ending is None and elapsed >= watch.time_limit:
-                ending = Ending(
-                    "time_limit",
-                    f"The time limit of {watch.time_limit:g} s came before a stationary point. Raise "
-                    "time_limit, or solve again from result.x.",
-                )
+            if deadline.was_cut() or (ending is None and (elapsed >= watch.time_limit or deadline.overdue())):
+                ending = out_of_time(watch.time_limit)
+    except deadline.OutOfTime:
+        ending = out_of_time(watch.time_limit)
     except KeyboardInterrupt:
         ending = INTERRUPTED
     ending = ending or Ending(

@@ -9,7 +9,6 @@ import pickle
 import sys
 import tempfile
 import traceback
-import warnings
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any
@@ -33,8 +32,7 @@ def run_jobs(job: Job, count: int, executor: Any = None) -> Generator[tuple[int,
         for k in range(count):
             yield k, _attempt(job, k)
         return
-    # Threads that enter catch_warnings together can leave each other's filters behind.
-    with warnings.catch_warnings(), _submitter(job, executor) as (submit, as_completed):
+    with _submitter(job, executor) as (submit, as_completed):
         pending: dict[Any, int] = {}
         try:
             for k in range(count):
@@ -63,11 +61,12 @@ def _submitter(job: Job, executor: Any) -> Iterator[tuple[Callable[[int], Any], 
     if isinstance(executor, cf.ThreadPoolExecutor):
         yield lambda k: executor.submit(_attempt, job, k), cf.as_completed
     elif _is_dask(executor):
+        import dask
         from distributed import as_completed
 
         # Scattered data dies with its worker. The scheduler can run a task again, so the data goes as one.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        shared = executor.submit(pickle.loads, _packed(job), pure=False)
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+            shared = executor.submit(pickle.loads, _packed(job), pure=False)
         yield (
             functools.partial(executor.submit, _attempt_remotely, shared, pure=False),
             functools.partial(as_completed, loop=executor.loop),

@@ -19,9 +19,10 @@ from apsmodel.models.objective import Objective, Point, new_counts
 from apsmodel.oracles.assembly import Method
 from apsmodel.oracles.inexact import full_oracle
 from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
+from apsmodel.scheme import deadline
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.rules import APS, Rule
-from apsmodel.scheme.run import Ending, Watch, history_of, run
+from apsmodel.scheme.run import INTERRUPTED, Ending, Watch, history_of, out_of_time, run
 from apsmodel.solving.options import OptionError, Options
 from apsmodel.steps.custom import CustomStepper, Model
 from apsmodel.steps.start import first_point
@@ -109,24 +110,25 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         lambda flat: present(layout, flat),
     )
     try:
-        start = first_point(objective, x)
-    except InfeasibleError:
+        with deadline.until(began + watch.time_limit):
+            x = (start := first_point(objective, x)).x
+            method = Method(form, subsolver, False, options.tol)
+            if isinstance(rule, APS):
+                method = replace(method, accelerate=options.accelerate, demand=rule.sigma / 2)
+                method = replace(method, rejects_small=bool(rule.eps_rej))
+            if isinstance(options.method, Model):
+                stepper = CustomStepper(options.method, objective, start, watch.present)
+                method, form = replace(method, stepper=stepper), stepper.name
+            oracle, natural = _oracle(objective, start, method, options, plan)
+            if options.rule is None and isinstance(rule, APS):
+                rule = replace(rule, gamma0=natural)
+            ending, history = run(oracle, start.x, rule, watch, began)
+    except (InfeasibleError, deadline.OutOfTime, KeyboardInterrupt) as error:  # before the first iteration
         point = objective.at(x)
         outcome = Outcome(x, point.fun, math.inf, objective.violation(point), options.subsolver, {})
-        ending, history = _INFEASIBLE, history_of([])
+        unfinished = INTERRUPTED if isinstance(error, KeyboardInterrupt) else out_of_time(watch.time_limit)
+        ending, history = _INFEASIBLE if isinstance(error, InfeasibleError) else unfinished, history_of([])
     else:
-        method = Method(form, subsolver, False, options.tol)
-        if isinstance(rule, APS):
-            method = replace(
-                method, accelerate=options.accelerate, demand=rule.sigma / 2, rejects_small=bool(rule.eps_rej)
-            )
-        if isinstance(options.method, Model):
-            stepper = CustomStepper(options.method, objective, start, watch.present)
-            method, form = replace(method, stepper=stepper), stepper.name
-        oracle, natural = _oracle(objective, start, method, options, plan)
-        if options.rule is None and isinstance(rule, APS):
-            rule = replace(rule, gamma0=natural)
-        ending, history = run(oracle, start.x, rule, watch, began)
         outcome = oracle.outcome()
         ending = _audited(ending, structure, outcome.x)
     if ending.status == "max_iter" and options.tol == 0:

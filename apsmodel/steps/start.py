@@ -12,6 +12,7 @@ from apsmodel.language.data import first_bad_entry
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
+from apsmodel.scheme import deadline
 from apsmodel.steps.trial import land
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
@@ -82,4 +83,4 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
         size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
         if objective.outside(moved, objective.sets) <= 1e-6 * size:
             return moved
-    raise InfeasibleError
+    raise deadline.OutOfTime if deadline.was_cut() else InfeasibleError

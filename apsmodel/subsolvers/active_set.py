@@ -7,6 +7,8 @@ conditions on those rows gives the answer, and the duality gap checks it.
 
 from __future__ import annotations
 
+from typing import Any
+
 import daqp
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -14,6 +16,7 @@ from scipy.linalg import blas, lapack
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.linalg.normal_equations import ArrayRows
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers import piecewise
 from apsmodel.subsolvers.interior_point import check_feasible
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
@@ -25,7 +28,7 @@ _EXACT = 1e-12  # a gap this far below the decrease needs no other excuse
 _LOOSENESS = (1.0, 1e-2, 1e-4, 100.0)
 _DAMPING = 1e-4  # the share of a multiplier's range by which regularisation may move it
 _STRETCH = 30.0  # how much more cheaply a slack or a level moves a row than the step does
-_MAX_ENTRIES = 4_000_000
+_MAX_ENTRIES, _BRIEF = 4_000_000, 100_000
 _EQUALITY = 5  # DAQP's code
 
 
@@ -76,6 +79,13 @@ class ActiveSet:
                 x += step
             check_feasible(saddle)
             raise SubsolverError("The active-set method found no step that the duality gap confirms.")
+
+
+def _daqp(H: Array, *data: Array, **settings: float) -> tuple[Array, float, int, Any]:
+    """DAQP's answer. A program large enough to take a while does not hide the deadline or Ctrl-C."""
+    if H.size + data[1].size < _BRIEF:
+        return daqp.solve(H, *data, **settings)
+    return deadline.interruptible(lambda _: daqp.solve(H, *data, **settings))
 
 
 def _is_accurate(saddle: Saddle, A: ArrayRows, point: Point, free: Array, accuracy: Accuracy) -> bool:
@@ -193,7 +203,7 @@ class _Program:
         if rows.size:
             # Rounding can make a degenerate set look empty at the tightest tolerance.
             for tolerance in (2e-15, 1e-11):
-                y, _, status, info = daqp.solve(
+                y, _, status, info = _daqp(
                     self.identity, f / unit, M, upper, lower, self.sense.copy(),
                     primal_tol=tolerance, dual_tol=1e-16, zero_tol=1e-20, progress_tol=-1.0, sing_tol=1e-14,
                     iter_limit=50 + 5 * upper.size,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +13,12 @@ from apsmodel.atoms import Set
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Selection
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.cone_forms import cone_form
 from apsmodel.subsolvers.piecewise import check_sets
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
 
+_BRIEF, _BRIEF_SIDE = 5000, 20  # Clarabel is done in a second with this many entries, and matrices this wide
 _PASSES = 4  # solves that may go to finding the size of the step
 
 
@@ -43,8 +45,7 @@ class Cvxpy:
 
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         """Solve the subproblem to the conic solver's tolerance, whatever accuracy is asked."""
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             check_sets(subproblem.terms)
             program = _Program(subproblem)
             length = _step_length(subproblem)
@@ -248,7 +249,17 @@ def _clarabel(
     settings.verbose, settings.equilibrate_enable = False, rescale
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     settings.iterative_refinement_abstol = settings.iterative_refinement_reltol = 1e-15
-    found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
+    solver = clarabel.DefaultSolver(P, c, A, b, cones, settings)
+
+    def solve(abandoned: threading.Event) -> Any:
+        solver.set_termination_callback(lambda _: abandoned.is_set())
+        return solver.solve()
+
+    deadline.check()
+    semidefinite = (cone for cone in cones if isinstance(cone, clarabel.PSDTriangleConeT))
+    # A semidefinite cone is a dense block of the Newton system, however few entries A has.
+    brief = A.nnz + P.nnz < _BRIEF and not any(cone.dim > _BRIEF_SIDE for cone in semidefinite)
+    found = solver.solve() if brief else deadline.interruptible(solve)
     gap = abs(found.obj_val - found.obj_val_dual) / max(abs(found.obj_val), 1.0)  # NaN for a certificate
     error = float(np.max([gap, found.r_prim, found.r_dual]))
     return _Answer(str(found.status), error, np.array(found.x), np.array(found.z))

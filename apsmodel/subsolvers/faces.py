@@ -11,6 +11,7 @@ from apsmodel.atoms.kernels import clip, shrink
 from apsmodel.linalg import linear
 from apsmodel.linalg.factorisations import Solve, cholesky, substitution
 from apsmodel.linalg.linear import Array, Matrix, RowScaled
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.proximal import EPS, Stage
 
 # The most columns whose Gram matrix is kept. Products with sparse columns beat its factorisation early.
@@ -208,7 +209,7 @@ class FaceNewton:
         # Inexact solves need not settle on a face: two strides are enough before entries may enter again.
         strides = 2 if columns.gram is None else np.inf
         for _ in range(len(free) + 1):
-            if not len(face := np.flatnonzero(free)):
+            if not len(face := np.flatnonzero(free)) or deadline.overdue():
                 return
             bend = penalty.bend(self.s)[face] if bent else None
             newton = columns.newton(face, self.diagonal[face], bend, -slope[face])

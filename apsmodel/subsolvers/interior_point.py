@@ -9,6 +9,7 @@ import numpy as np
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.linalg.normal_equations import largest, smallest
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers import piecewise
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
@@ -44,7 +45,7 @@ class InteriorPoint:
                 best = _minimise(saddle, accuracy)
             if best is None:
                 check_feasible(saddle)
-            if best is None or _is_poor(saddle, best, accuracy):
+            if (best is None or _is_poor(saddle, best, accuracy)) and not deadline.overdue():
                 # A start too close to the boundary is the usual cause, and one too far costs little.
                 again = _minimise(saddle, accuracy, 1e6)
                 best = _better(best, again) if best and again else best or again
@@ -57,7 +58,7 @@ class InteriorPoint:
 
 def check_feasible(saddle: Saddle) -> None:
     """Raise `InfeasibleError` if the least total distance to the constraints is above zero."""
-    if saddle.feasible:
+    if saddle.feasible or deadline.overdue():
         return
     hard, n = saddle.layout.hard, saddle.n
     mask = np.zeros(saddle.layout.m)
@@ -104,6 +105,9 @@ def _minimise(saddle: Saddle, accuracy: Accuracy, boost: float = 1.0) -> Point |
     floor = EPS**2 * min(path.change, saddle.layout.span.dot(np.abs(saddle.b)) or EPS * path.change)
     stalls, idle, least, refine = 0, 0, np.inf, False
     for _ in range(_ITERATIONS):
+        if deadline.overdue():
+            best = _better(best, path.certify(relative))
+            break
         length = path.advance(refine)
         complementarity = path.complementarity
         idle, least = (0, complementarity) if complementarity < least / 2 else (idle + 1, least)

@@ -25,6 +25,7 @@ from apsmodel.linalg.factorisations import (
     upper_gram,
 )
 from apsmodel.linalg.linear import Array, Matrix, RowScaled
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.proximal import EPS
 from apsmodel.subsolvers.subproblem import Term
 
@@ -160,7 +161,9 @@ class ConjugateGradients:
         return newton
 
     def advance(self) -> bool:
-        """Take one step. False if rounding leaves no descent."""
+        """Take one step. False if rounding leaves no descent, or time has run out."""
+        if self.decrease and deadline.overdue():
+            return False
         p = self.direction
         image, bend = self.A @ p, self.diagonal * p
         if self.curvature is not None:

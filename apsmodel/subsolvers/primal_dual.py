@@ -19,6 +19,7 @@ import numpy as np
 from apsmodel.atoms.kernels import length
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.dual_blocks import Block, Map
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind
 from apsmodel.subsolvers.subproblem import Accuracy
@@ -189,13 +190,13 @@ class PrimalDual:
         while True:
             slope = self._step(state, anchor, new)
             self.iterations, age = self.iterations + 1, age + 1
-            if self.iterations >= min(due, budget):
+            if (late := deadline.overdue()) or self.iterations >= min(due, budget):
                 due = self.iterations + min(
                     2 + (before + self.iterations) // 8, 8 + (before + self.iterations) // 50
                 )
                 change = new - state
                 done, spent = self._review(new, change, slope, accuracy)
-                if done or self.iterations >= budget or (spent and not any(self.single)):
+                if done or late or self.iterations >= budget or (spent and not any(self.single)):
                     if before and not done:
                         self._reweigh(new - anchor)
                     return self._outcome()

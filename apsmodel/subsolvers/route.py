@@ -10,6 +10,7 @@ import numpy as np
 
 from apsmodel.errors import InfeasibleError, ModelError, SubsolverError
 from apsmodel.linalg import linear
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.active_set import ActiveSet
 from apsmodel.subsolvers.closed_form import ClosedForm
 from apsmodel.subsolvers.conic import Cvxpy
@@ -51,6 +52,7 @@ class Route:
 
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         """Solve with the first subsolver that succeeds, or raise `SubsolverError`."""
+        deadline.check()
         plan = self._plan(subproblem)
         if (hopeful := self._on_trial) is plan[0][0]:
             with contextlib.suppress(SubsolverError):
@@ -63,6 +65,8 @@ class Route:
             try:
                 return (_solve_majorised if convexify else _solve)(solver, subproblem, accuracy)
             except SubsolverError as error:
+                if deadline.overdue():
+                    raise deadline.OutOfTime from None
                 if isinstance(error, InfeasibleError) or solver is plan[-1][0]:
                     raise
         raise AssertionError("A plan is never empty.")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from apsmodel.linalg.linear import Array
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
 
@@ -35,6 +36,7 @@ def averaged_subgradient(slope: Callable[[Array], Array], domain: Domain, gamma:
     s, total = np.zeros(len(domain.center)), np.zeros(len(domain.center))
     constrained = bool(domain.terms)
     for t in map(float, range(steps)):  # NumPy scales by a float faster than by an int
+        deadline.check()
         # The step s - 2γ / (t + 2) (g + s / γ), times its weight t + 2.
         weighted = t * s - (2 * gamma) * slope(s)
         s = weighted / (t + 2)

@@ -10,6 +10,7 @@ from apsmodel.atoms.kernels import clip, shrink
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Operator
+from apsmodel.scheme import deadline
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.faces import Columns, FaceNewton, Penalty
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, Stage, kind
@@ -140,7 +141,7 @@ class _Search:
         trifle = 1e-6 * accuracy.absolute  # ends the work where no gap is known
         for _ in range(_MAX_ROUNDS):
             target = accuracy.relative * self.decrease
-            if not self.violation.any() or self.gap() <= max(target, accuracy.absolute):
+            if deadline.overdue() or not self.violation.any() or self.gap() <= max(target, accuracy.absolute):
                 return
             if 0 < self._shortfall(self.violation, self.s, self.diagonal) <= target:
                 return
