@@ -43,6 +43,7 @@ from apsmodel.scheme.loop import Proposal, iterate
 from apsmodel.scheme.result import ConvergenceWarning, Result
 from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Rule
 from apsmodel.scipy_method import minimize
+from apsmodel.solving.declaration import Maximize
 from apsmodel.solving.problem import Problem, solve
 from apsmodel.steps.custom import Model
 from apsmodel.studies.compare import compare
@@ -74,6 +75,7 @@ __all__ = [
     "LogSumExp",
     "Logistic",
     "Max",
+    "Maximize",
     "Model",
     "ModelError",
     "NonNegative",

@@ -2,37 +2,70 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from apsmodel.atoms import Atom
+from apsmodel.atoms import Atom, Box
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, check_not_cvxpy, first_bad_entry, uncalled
-from apsmodel.language.expression import Comparison, Deferred, Expr, Variable, walk
-from apsmodel.language.names import argument_name, label
-from apsmodel.language.nodes import Mark, reshaped
+from apsmodel.language.expression import Comparison, Expr, OnlyVariable, Variable, substitute, walk
+from apsmodel.language.names import argument_name, caller_names, label
+from apsmodel.language.nodes import joined, reshaped
+from apsmodel.solving.arguments import as_arguments, matched, takes, with_arguments
+from apsmodel.solving.bounds import Limits, boxes, limits_of
+from apsmodel.solving.constraints import Several, is_constraint, read_constraints
 from apsmodel.tracing.blocks import Block, Plain, align_symbols
-from apsmodel.tracing.symbolic import is_sympy
+from apsmodel.tracing.symbolic import Formula, is_sympy
 from apsmodel.tracing.tracer import Trace, Tracer
 
 Values = dict[Variable, Any]
-_RELATIONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
+
+
+class Maximize:
+    """An objective to maximise. The result's `fun` and history have its own sign.
+
+    Parameters
+    ----------
+    objective : expression, callable or SymPy expression
+        A scalar, written as for `Problem`. The solver minimises its negative.
+    """
+
+    def __init__(self, objective: Any) -> None:
+        self.objective = objective
+
+    def __repr__(self) -> str:
+        return f"Maximize({getattr(self.objective, '__name__', self.objective)})"
 
 
 class Declaration:
-    """The checked objective and constraints, which may still wait for the shape of their variable."""
+    """The checked objective and constraints, which may still wait for the shapes of their variables.
 
-    def __init__(self, objective: Any, constraints: Any, scope: Mapping[str, Any]) -> None:
-        self.objective, *self.constraints = align_symbols([_objective(objective), *_constraints(constraints)])
-        nodes = walk([self.objective, *self.constraints])
-        self.variables = sorted(
-            (node for node in nodes if isinstance(node, Variable)), key=lambda v: v.serial
-        )
+    Attributes
+    ----------
+    sign : float
+        The user's objective is this times `objective`, which is minimised.
+    reported : int
+        How many of the constraints that `bind` gives are the user's own. The rest are implied.
+    """
+
+    def __init__(
+        self, objective: Any, constraints: Any, scope: Mapping[str, Any], args: Any = (), bounds: Any = None
+    ) -> None:
+        self.sign = -1.0 if isinstance(objective, Maximize) else 1.0
+        root = _objective(objective.objective if self.sign < 0 else objective, as_arguments(args))
+        roots = align_symbols([-root if self.sign < 0 else root, *read_constraints(constraints)])
+        self.objective, *self.constraints = roots
+        self.bounds, self.reported = bounds, len(self.constraints) + (bounds is not None)
+        nodes = walk(roots)
+        self._written = sorted((node for node in nodes if isinstance(node, Variable)), key=lambda v: v.serial)
+        self.variables = self._written
         self._blocks = [node for node in nodes if isinstance(node, Block) and node.function is not None]
-        self.waits = any(root.pending for root in (self.objective, *self.constraints))
+        # These are given no arguments, so they take the problem's unknowns.
+        self._open = [block for block in self._blocks if type(block.args[0]) is OnlyVariable]
+        self._settled: _Settled | None = None
+        self.waits = any(root.pending for root in roots)
         label(nodes, scope, invent=False)
         self.implicit = not self.variables
         if self.implicit and not self.waits:
@@ -40,13 +73,19 @@ class Declaration:
                 f"The objective {self.objective} has no variable, so there is nothing to solve for."
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_settled": None}
+
     def read(self, x: Any, what: str = "x0") -> Values:
         """Each variable's value from what the user gave. A variable that is left out is zero."""
-        if any(map(_is_constraint, x if isinstance(x, list | tuple) else [x])):
+        if any(map(is_constraint, x if isinstance(x, list | tuple) else [x])):
             raise ModelError(
                 f"{what} is a point, and got a constraint. Give constraints as constraints=[...]."
             )
-        if self.implicit:
+        if isinstance(x, Mapping):
+            x = {str(key) if is_sympy(key) else key: value for key, value in x.items()}
+            self._name_variables(x, what)
+        if self.implicit and len(self.variables) < 2:
             self._make_variable(x, what)
         if x is None:
             x = {}
@@ -64,17 +103,39 @@ class Declaration:
             values[found[0]] = _fitted(value, found[0], what)
         return values
 
+    def _name_variables(self, x: Mapping[Any, Any], what: str) -> None:
+        """A key that names an argument of the user's functions is an unknown, in the shape of its value."""
+        variables = list(self.variables)
+        for key, value in x.items():
+            place = next((k for k, known in enumerate(variables) if known.answers_to(key)), None)
+            if place is None and isinstance(key, Variable) and self.implicit and len(x) == 1:
+                variables = [key]
+            elif place is None and isinstance(key, Variable | str) and (what == "x0" or not self.variables):
+                if isinstance(key, Variable) and key.name is None:
+                    label([key], caller_names(), invent=False)
+                alone = self.implicit and len(x) == 1 and not variables
+                if alone or any(takes(block.function, str(key)) for block in self._open):
+                    variables = [
+                        known for known in variables if known in self._written or known.name != str(key)
+                    ]
+                    variables.append(key if isinstance(key, Variable) else _variable_like(value, key, what))
+                elif self.implicit and not self.variables:
+                    raise ModelError(
+                        f"{what} has the key {key!r}, and no function has an argument of that name. Several "
+                        "unknowns are matched by name, as in solve(lambda u, v: ..., {'u': u0, 'v': v0})."
+                    )
+            elif place is not None and isinstance(key, str) and what == "x0":
+                known = variables[place]
+                if known not in self._written and np.ndim(value) and np.shape(value) != known.shape:
+                    variables[place] = _variable_like(value, key, what)
+        self.variables = variables
+
     def _make_variable(self, x: Any, what: str) -> None:
         """The only variable takes its shape from the start."""
-        if isinstance(x, Mapping):
-            keys = [key for key in x if isinstance(key, Variable)]
-            self.variables = keys or self.variables
-        elif x is not None:
-            shape = as_array(x, what).shape
-            if not self.variables or (self.variables[0].shape != shape and what == "x0"):
-                self.variables = [
-                    Variable(shape, argument_name(self._blocks[0].function) if self._blocks else "x")
-                ]
+        if x is not None and not isinstance(x, Mapping):
+            name = argument_name(self._blocks[0].function) if self._blocks else "x"
+            if not self.variables or (what == "x0" and self.variables[0].shape != as_array(x, what).shape):
+                self.variables = [_variable_like(x, name, what)]
         if not self.variables:
             sizes = [block.unknowns for block in self._blocks if block.unknowns]
             if not sizes:
@@ -83,10 +144,21 @@ class Declaration:
                 )
             self.variables = [Variable(max(sizes), "x")]
 
+    def _settle(self, start: Values) -> _Settled:
+        """The problem over the start's variables. It is kept, so that each function keeps its identity."""
+        known = self._settled
+        if known is None or list(map(id, known.variables)) != list(map(id, start)):
+            known = self._settled = _Settled(self, start)
+        return known
+
+    def limits(self, start: Values) -> Limits:
+        """The bounds on single entries, outside which no function of the user's should be called."""
+        return limits_of(self._settle(start).simple) if self._blocks or self.bounds is not None else {}
+
     def bind(self, start: Values, distrusted: Sequence[Any]) -> tuple[Expr, list[Expr], list[Trace]]:
         """The objective and the constraints with their functions traced at the start, and the traces."""
         tracer = Tracer(start, distrusted)
-        objective, *constraints = (tracer.bind(root) for root in (self.objective, *self.constraints))
+        objective, *constraints = map(tracer.bind, self._settle(start).roots)
         if isinstance(objective, Comparison):
             raise ModelError(f"The objective {objective} is a comparison. Put it among the constraints.")
         if objective.size != 1:
@@ -100,66 +172,114 @@ class Declaration:
         for node in nodes:
             if isinstance(node, Variable) and node not in start:
                 raise ModelError(f"A function uses the Variable {node}, which is not one of its arguments.")
-        constraints = [c.args[0] if isinstance(c, Mark) else c for c in constraints]
         return reshaped(objective, ()), constraints, tracer.traces
 
 
-def _objective(objective: Any) -> Expr:
-    if isinstance(objective, Expr):
-        return objective
-    if isinstance(objective, type) and issubclass(objective, Atom):
+class _Settled:
+    """A declaration, once its variables are known.
+
+    Attributes
+    ----------
+    roots : list of expressions
+        The objective, the constraints, the bounds, and what SymPy's symbols assume.
+    simple : list of expressions
+        The constraints that can be read without calling a function of the user's.
+    """
+
+    def __init__(self, declared: Declaration, start: Values) -> None:
+        self.variables = variables = list(start)
+        applied = {id(block): _applied(block, variables) for block in declared._open}
+        changed = {
+            id(block): applied[id(block)] for block in declared._open if applied[id(block)] is not block
+        }
+        self.roots = [declared.objective, *declared.constraints]
+        self.roots = substitute(self.roots, changed) if changed else self.roots
+        if declared.bounds is not None:
+            sets = boxes(declared.bounds, variables)
+            named = isinstance(declared.bounds, Mapping)
+            self.roots.append(Several(sets, list(declared.bounds)) if named else sets[0])
+        formulas = [applied.get(id(b), b) for b in declared._blocks if isinstance(b.function, Formula)]
+        self.roots += _assumed(formulas, variables)
+        self.simple = [
+            Tracer(start).bind(member) if member.pending else member
+            for root in self.roots[1:]
+            for member in (root.args if isinstance(root, Several) else [root])
+            if not member.pending or (len(variables) == 1 and is_constraint(member) and _is_closed(member))
+        ]
+
+
+def _is_closed(constraint: Expr) -> bool:
+    return not any(hasattr(node, "resolve") for node in walk([constraint]))
+
+
+def _applied(block: Block, variables: list[Variable]) -> Block:
+    """The block with its further arguments and, among several unknowns, those that its function names."""
+    extra = getattr(block, "extra", ())
+    if len(variables) == 1 and not extra:
+        return block
+    leading, named = matched(block.function, variables, len(extra)) if variables[1:] else (variables, [])
+    twin: Any = block.rebuilt([*leading, *named] if variables[1:] else block.args)
+    for role in ("function", "jac", "grad", "subgradient"):
+        if (function := getattr(twin, role, None)) is not None:
+            setattr(twin, role, with_arguments(function, extra, len(leading), [str(v) for v in named]))
+    return twin
+
+
+def _assumed(blocks: Sequence[Block], variables: list[Variable]) -> list[Expr]:
+    """The bounds that the symbols of SymPy blocks declare, such as ``positive=True``."""
+    found: dict[Any, Expr] = {}
+    for block in blocks:
+        args = [variables[0] if type(arg) is OnlyVariable else arg for arg in block.args]
+        lower, upper = block.function.signs()
+        if np.isinf(lower).all() and np.isinf(upper).all():
+            continue
+        if any(arg.pending for arg in args):
+            found[block] = Box(np.hstack([np.ravel(arg) for arg in args]), lower=lower, upper=upper)
+        elif sum(arg.size for arg in args) == lower.size:  # otherwise the block itself complains
+            ends = np.cumsum([arg.size for arg in args])[:-1]
+            for arg, low, high in zip(args, np.split(lower, ends), np.split(upper, ends), strict=True):
+                if np.isfinite([low, high]).any():
+                    found[id(arg), low.tobytes(), high.tobytes()] = Box(joined([arg]), lower=low, upper=high)
+    return list(found.values())
+
+
+def _objective(objective: Any, args: tuple[Any, ...]) -> Expr:
+    if isinstance(objective, type) and issubclass(objective, Atom | Maximize):
         raise uncalled(objective)
     check_not_cvxpy(objective)
-    if callable(objective) or is_sympy(objective):
+    if callable(objective) and not (isinstance(objective, Expr) or is_sympy(objective)):
+        block: Any = Plain(objective)
+        block.extra = args
+        return block
+    if args:
+        raise ModelError(
+            "args are the further arguments of a plain function, and the objective is not one. For a "
+            "function in a block, bind them with a lambda, as in Residual(lambda x: c(x, *args))."
+        )
+    if isinstance(objective, Expr):
+        return objective
+    if is_sympy(objective):
         return Plain(objective)
     if isinstance(objective, int | float):
-        return Plain(lambda x: objective + 0 * x.sum())
+        return Plain(_Level(objective))
     raise ModelError(
         f"The objective must be an expression, a function or a SymPy expression, and is a "
         f"{type(objective).__name__}."
     )
 
 
-def _is_constraint(item: Any) -> bool:
-    if isinstance(item, Deferred):
-        return item.operation in _RELATIONS
-    return isinstance(item, Comparison) or (isinstance(item, Atom) and item.is_set)
+class _Level:
+    """A constant objective, for a problem that only asks for a feasible point."""
+
+    def __init__(self, level: float) -> None:
+        self.level = level
+
+    def __call__(self, *x: Any) -> Any:
+        return self.level + 0 * x[0].sum()
 
 
-def _is_point(item: Any) -> bool:
-    """Whether it looks like a start, or an entry or row of one."""
-    if isinstance(item, Mapping):
-        return bool(item) and "fun" not in item
-    if isinstance(item, np.ndarray):
-        return item.dtype.kind in "iuf"
-    if isinstance(item, list):
-        return bool(item) and _is_point(item[0])
-    return isinstance(item, numbers.Real) and not isinstance(item, bool)
-
-
-def _constraints(constraints: Any) -> list[Expr]:
-    if constraints is None:
-        return []
-    single = isinstance(constraints, Expr | Mapping) or not hasattr(constraints, "__iter__")
-    items = [constraints] if single else list(constraints)
-    for item in items:
-        if _is_constraint(item):
-            continue
-        if isinstance(item, type):
-            raise uncalled(item)
-        check_not_cvxpy(item)
-        if _is_point(item):
-            raise ModelError("Got numbers where the constraints go. Give the start as x0=.")
-        hint = (
-            " For a function c, write Residual(c) == 0 or Residual(c) >= 0."
-            if callable(item) or isinstance(item, Mapping)
-            else ""
-        )
-        shown = item if isinstance(item, Expr | bool | np.bool_) else f"a {type(item).__name__}"
-        raise ModelError(
-            f"A constraint is a set, such as Box(0, 1), or a comparison, such as x >= 0. Got {shown}.{hint}"
-        )
-    return items
+def _variable_like(value: Any, name: str, what: str) -> Variable:
+    return Variable(as_array(value, what).shape, name)
 
 
 def _fitted(value: Any, variable: Variable, what: str) -> Any:

@@ -20,8 +20,8 @@ from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
 _BRIDGE = "aps.minimize takes SciPy's arguments."
 _FROM_SCIPY = {
-    "args": f" Bind them with a lambda, as in lambda x: f(x, *args). {_BRIDGE}",
-    "bounds": f" Write constraints=[Box(lower, upper)]. {_BRIDGE}",
+    "args": " It belongs to the problem: write Problem(f, args=...).",
+    "bounds": " It belongs to the problem: write Problem(f, bounds=...).",
     "jac": f" Write Residual(c, jac=...) or Smooth(f, grad=...). {_BRIDGE}",
     "grad": " Write Smooth(f, grad=...).",
     "hess": " Second derivatives are not needed.",

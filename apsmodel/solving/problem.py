@@ -24,6 +24,8 @@ from apsmodel.linalg.linear import Array
 from apsmodel.linalg.threads import one_thread
 from apsmodel.models.objective import Objective
 from apsmodel.scheme.result import ConvergenceWarning, Result
+from apsmodel.solving.bounds import moved_inside
+from apsmodel.solving.constraints import gathered, members
 from apsmodel.solving.declaration import Declaration, Values
 from apsmodel.solving.moreau import exact_prox, moreau_gradient
 from apsmodel.solving.options import OptionError, Options
@@ -40,6 +42,7 @@ class _Analysis(threading.local):
     """What has been worked out about a problem. Runs write to its caches, so each thread has its own."""
 
     structure: Structure | None = None
+    constraints: Sequence[Expr] = ()  # one for each that the user gave, where the structure has their members
     traces: Sequence[Trace] = ()
     distrusted: Sequence[Any] = ()
 
@@ -49,13 +52,20 @@ class Problem:
 
     Parameters
     ----------
-    objective : expression, callable, SymPy expression or cvxpy.Problem
+    objective : expression, callable, SymPy expression, Maximize or cvxpy.Problem
         A scalar. A plain function is traced to find its structure. A CVXPY problem, DCP or not, brings its
         constraints and its start, and `solve` writes the answer back into it.
     constraints : sequence, optional
-        Sets, and comparisons of expressions or blocks.
+        Sets, comparisons, functions that return those, and SciPy's dicts, ``LinearConstraint`` and
+        ``NonlinearConstraint``.
     x0 : array_like or dict, optional
-        The start: with several variables, a dict keyed by variable or name. What is missing is zero.
+        The start: with several variables, a dict keyed by variable or name. What is missing is zero. The
+        names are matched to the arguments of each function.
+    args : tuple, optional
+        Further arguments of a plain objective, as in SciPy.
+    bounds : pair, sequence of pairs, scipy.optimize.Bounds or dict, optional
+        (min, max) for all the entries or for each, where None is no bound. With several variables, a dict of
+        those by name. A start outside them is moved inside before any function is called.
 
     Raises
     ------
@@ -63,13 +73,15 @@ class Problem:
         For a mistake in the problem; `StructureError` if it is not weakly convex by the rules.
     """
 
-    def __init__(self, objective: Any, constraints: Any = (), x0: Any = None) -> None:
+    def __init__(
+        self, objective: Any, constraints: Any = (), x0: Any = None, *, args: Any = (), bounds: Any = None
+    ) -> None:
         scope = caller_names()
         self._cvxpy = Translation(objective, scope) if is_cvxpy(objective) else None
         if self._cvxpy is not None:
-            _refuse_more(constraints, "A CVXPY problem")
+            _refuse_more(constraints, args, bounds, "A CVXPY problem")
             objective, constraints = self._cvxpy.objective, self._cvxpy.constraints
-        self._declared = Declaration(objective, constraints, scope)
+        self._declared = Declaration(objective, constraints, scope, args, bounds)
         self._analysis = _Analysis()
         self._x0 = None if x0 is None else self._declared.read(x0)
         if x0 is not None or not self._declared.waits:
@@ -107,7 +119,7 @@ class Problem:
             raise OptionError(
                 "explain describes the built-in forms, and not a model of your own. Leave method out."
             )
-        structure, x = self._prepare(None)
+        structure, x = self._start(None)
         return explain_run(structure, x, chosen)
 
     def value(self, x: Any) -> float:
@@ -115,7 +127,7 @@ class Problem:
 
         An `Expectation` is estimated, always from the same small batch.
         """
-        return self._minimised(x) * (1.0 if self._cvxpy is None else self._cvxpy.sign)
+        return self._minimised(x) * (self._declared if self._cvxpy is None else self._cvxpy).sign
 
     def _minimised(self, x: Any) -> float:
         structure, flat = self._prepare(x, "x")
@@ -206,7 +218,10 @@ class Problem:
 
     def _answer(self, x0: Any, options: Options) -> Result:
         """Solve, and tell the user: through their CVXPY problem, and by a warning short of success."""
-        result = self._solve(x0, options)
+        if self._declared.sign < 0:
+            result = _negated(self._solve(x0, _with_negated_callback(options)))
+        else:
+            result = self._solve(x0, options)
         if self._cvxpy is not None:
             self._cvxpy.write_back(result)
         asked = result.status == "stopped" or (result.status == "max_iter" and options.tol == 0)
@@ -225,7 +240,7 @@ class Problem:
             raise OptionError("executor says where several starts run. Give starts too, or leave it out.")
         began = time.perf_counter()
         while True:
-            structure, x = self._prepare(x0)
+            structure, x = self._start(x0)
             with (
                 np.errstate(all="ignore"),
                 one_thread() if structure.program.small else contextlib.nullcontext(),
@@ -233,6 +248,8 @@ class Problem:
                 result, end = run_once(structure, x, options, began)
                 wrong = self._wrong_traces(end)
             if not wrong or result.status == "stopped":
+                found = gathered(self._analysis.constraints, result.multipliers)
+                result.multipliers = found[: self._declared.reported]
                 return result
             self._analysis.distrusted = [*self._analysis.distrusted, *(trace.function for trace in wrong)]
             self._analysis.structure = None
@@ -240,7 +257,7 @@ class Problem:
     def _solve_from_several(self, x0: Any, options: Options) -> Result:
         rng = np.random.default_rng(0 if options.seed is None else options.seed)
         if not np.iterable(options.starts):
-            structure, x = self._prepare(x0)
+            structure, x = self._start(x0)
             with np.errstate(all="ignore"):
                 drawn = draw_starts(structure, x, int(options.starts), rng)
             starts = [structure.layout.split(start) for start in drawn]
@@ -259,7 +276,7 @@ class Problem:
 
     def _initial(self, x0: Any) -> tuple[Any, float]:
         """The start in the form of ``result.x``, and the objective there."""
-        structure, x = self._prepare(x0)
+        structure, x = self._start(x0)
         return present(structure.layout, x), self._minimised(structure.layout.split(x))
 
     def _read(self, given: Any, what: str) -> Values:
@@ -275,9 +292,31 @@ class Problem:
         return known if known is not None and known.assumptions.hold() else self._prepare(None)[0]
 
     def _prepare(self, given: Any, what: str = "x0") -> tuple[Structure, Array]:
-        """The structure, analysed again only if it no longer holds, and the flat point."""
+        """The structure, and the flat point as it was given. A start is analysed inside its bounds."""
         values = self._read(given, what)
-        x = np.concatenate(list(values.values()), axis=None)
+        structure, _ = self._inside(values, given) if what == "x0" else self._analyse(values)
+        return structure, _flat(values)
+
+    def _start(self, given: Any) -> tuple[Structure, Array]:
+        """The structure, and the flat start within its bounds."""
+        return self._inside(self._read(given, "x0"), given)
+
+    def _inside(self, values: Values, given: Any) -> tuple[Structure, Array]:
+        """A start outside its bounds is put on them or, if the objective is undefined there, just inside."""
+        limits = self._declared.limits(values)
+        nearest = moved_inside(values, limits)
+        chosen = given is not None or self._x0 is not None
+        if not limits or (chosen and np.array_equal(_flat(nearest), _flat(values))):
+            return self._analyse(values)
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            structure, x = self._analyse(nearest)
+            if not math.isnan(Objective(structure).at(x).fun):
+                return structure, x
+        return self._analyse(moved_inside(values, limits, strictly=True))
+
+    def _analyse(self, values: Values) -> tuple[Structure, Array]:
+        """The structure, analysed again only if it no longer holds, and the flat point."""
+        x = _flat(values)
         known = self._analysis.structure
         with np.errstate(all="ignore"):
             # A function may read data that has changed since it was traced.
@@ -286,7 +325,8 @@ class Problem:
                 objective, constraints, self._analysis.traces = self._declared.bind(
                     values, self._analysis.distrusted
                 )
-                self._analysis.structure = classify(objective, constraints, Layout(values))
+                self._analysis.structure = classify(objective, members(constraints), Layout(values))
+                self._analysis.constraints = constraints
             elif known is not None and not known.assumptions.hold():
                 self._analysis.structure = classify(known.objective, known.constraints, known.layout)
         assert self._analysis.structure is not None
@@ -298,17 +338,25 @@ class Problem:
         return [trace for trace in self._analysis.traces if not trace.holds(point)]
 
 
-def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any) -> Result:
+def solve(
+    objective: Any,
+    x0: Any = None,
+    constraints: Any = (),
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    **options: Any,
+) -> Result:
     """Declare a problem and solve it: the short form of ``Problem(objective, constraints, x0).solve()``.
 
     Parameters
     ----------
-    objective : expression, callable, SymPy expression, Problem or cvxpy.Problem
+    objective : expression, callable, SymPy expression, Maximize, Problem or cvxpy.Problem
         A scalar to minimise.
     x0 : array_like or dict, optional
         The start.
-    constraints : sequence, optional
-        Sets and comparisons.
+    constraints, args, bounds : optional
+        As for `Problem`.
     **options
         As for `Problem.solve`.
 
@@ -318,9 +366,9 @@ def solve(objective: Any, x0: Any = None, constraints: Any = (), **options: Any)
     """
     chosen = Options.parse(options)
     if isinstance(objective, Problem):
-        _refuse_more(constraints, "A Problem")
+        _refuse_more(constraints, args, bounds, "A Problem")
         return objective._answer(x0, chosen)
-    return Problem(objective, constraints)._answer(x0, chosen)
+    return Problem(objective, constraints, args=args, bounds=bounds)._answer(x0, chosen)
 
 
 def as_problem(source: Any) -> Problem:
@@ -328,9 +376,27 @@ def as_problem(source: Any) -> Problem:
     return source if isinstance(source, Problem) else Problem(source)
 
 
-def _refuse_more(constraints: Any, owner: str) -> None:
-    if not (constraints is None or (isinstance(constraints, Sequence) and not constraints)):
-        raise ModelError(f"{owner} already has its constraints. Give these where it is made.")
+def _refuse_more(constraints: Any, args: Any, bounds: Any, owner: str) -> None:
+    for name, given in (("constraints", constraints), ("arguments", args), ("bounds", bounds)):
+        if not (given is None or (isinstance(given, Sequence) and not given)):
+            raise ModelError(f"{owner} already has its {name}. Give these where it is made.")
+
+
+def _flat(values: Values) -> Array:
+    return np.concatenate(list(values.values()), axis=None)
+
+
+def _negated(result: Result) -> Result:
+    for run in (result, *result.others):
+        run.fun, run.history["fun"] = -run.fun, -run.history["fun"]
+    return result
+
+
+def _with_negated_callback(options: Options) -> Options:
+    callback = options.callback
+    if callback is None:
+        return options
+    return replace(options, callback=lambda state: callback(replace(state, fun=-state.fun)))
 
 
 def _value_alone(expression: Expr, z: Any) -> float:

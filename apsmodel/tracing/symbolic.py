@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import builtins
+import contextlib
 import copy
+import dis
 import functools
 import operator
 import re
@@ -93,6 +96,17 @@ class Formula:
             )
         self.symbols: tuple[Any, ...] = symbols
         self._reads = [position[symbol] for symbol in self.used]
+
+    def signs(self) -> tuple[Any, Any]:
+        """The lower and upper bounds that the symbols' assumptions put on the vector's entries."""
+        for symbol in self.symbols:
+            if symbol.is_integer or symbol.is_real is False:
+                raise ModelError(
+                    f"The SymPy symbol {symbol} is {'an integer' if symbol.is_integer else 'not real'}, and "
+                    "a SymPy block takes continuous, real unknowns. Create it without that assumption."
+                )
+        lower = [0.0 if symbol.is_nonnegative else -np.inf for symbol in self.symbols]
+        return np.array(lower), np.array([0.0 if s.is_nonpositive else np.inf for s in self.symbols])
 
     def __call__(self, *inputs: Any) -> Any:
         x = np.ravel(inputs[0]) if len(inputs) == 1 else np.hstack([np.ravel(part) for part in inputs])
@@ -199,10 +213,41 @@ def _operation(node: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
     ufunc = _UFUNCS.get(_ALIASES.get(name, name))
     if ufunc is not None and ufunc.nin == len(node.args):
         return ufunc, node.args
-    import sympy
-
     free = _natural(_unknowns(node))
-    return sympy.lambdify(free, node, ["scipy", "numpy"]), free
+    return _Lambdified(node, free), free
+
+
+class _Lambdified:
+    """A subexpression with no NumPy function of its own: SciPy evaluates it, or failing that mpmath."""
+
+    def __init__(self, node: Any, free: Sequence[Any]) -> None:
+        import sympy
+
+        self._source = node, free
+        for self._precise, modules in ((False, ["scipy", "numpy"]), (True, "mpmath")):
+            with contextlib.suppress(NotImplementedError):
+                self._function = sympy.lambdify(free, node, modules)
+                if _is_defined(self._function):
+                    return
+        raise ModelError(
+            f"The SymPy expression has {node}, which neither SciPy nor mpmath can evaluate. Rewrite it in "
+            "other functions, or give it as a Python function."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lambdified, self._source
+
+    def __call__(self, *values: Any) -> Any:
+        value = self._function(*map(float, values) if self._precise else values)
+        if self._precise or isinstance(value, complex):  # off the real line is outside the domain
+            return np.float64(np.nan if complex(value).imag else complex(value).real)
+        return value
+
+
+def _is_defined(function: Any) -> bool:
+    """Whether lambdify found every function that its code calls."""
+    read = (step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL")
+    return all(name in function.__globals__ or hasattr(builtins, name) for name in read)
 
 
 def _fold(function: Callable[[Any, Any], Any], *values: Any) -> Any:

@@ -35,7 +35,7 @@ def untraced(v):
         (lambda: aps.Prox(Norm1(0.1)), r"0.1 \* Norm1\(\)"),
         (lambda: Variable(3, 4), r"Variable\(\(3, 4\)\)"),
         (lambda: solve(Norm1(x), args=(1,)), "lambda"),
-        (lambda: solve(Norm1(x), bounds=[(0, 1)]), "Box"),
+        (lambda: solve(Norm1(x), bounds=[(0, 1)] * 2), "a pair for each"),
         (lambda: solve(Norm1(x), jac=np.sign), "Residual"),
         (lambda: solve(Norm1(x), options={}), "aps.minimize"),
         (lambda: solve(Norm1(x), [x <= 1]), "constraints="),
