@@ -207,7 +207,7 @@ def _shaped_product(operator: Any, x: Expr) -> Expr:
     return product if operator.forceflat else reshaped(product, result + several)
 
 
-def compare(relation: str, a: Any, b: Any) -> Comparison:
+def compare(relation: str, a: Any, b: Any, strict: bool = False) -> Comparison:
     """The constraint ``a relation b``."""
     a, b = as_expr(a), as_expr(b)
-    return Comparison(a, relation, b, broadcast(a, b))
+    return Comparison(a, relation, b, broadcast(a, b), strict)

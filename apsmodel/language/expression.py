@@ -62,6 +62,8 @@ def builds(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     """Apply a NumPy function to expressions, or put that off while the variable is not yet known."""
+    if function not in BUILDERS:
+        BUILDERS["load"]()  # its library's rules may not have been needed yet
     builder = BUILDERS.get(function)
     if builder is None:
         refuse(f"{operation_name(function)} cannot be applied to an expression. {DIFFERENCE_IT}")
@@ -105,6 +107,11 @@ def _any_pending(items: Iterable[Any]) -> bool:
     return any(isinstance(item, Expr) and item.pending for item in items)
 
 
+def _outranks(other: Any) -> bool:
+    """Whether this operand is one of the tracer's own arrays, which handle expressions themselves."""
+    return getattr(type(other), "outranks_expressions", False)
+
+
 def _forward(function: Any) -> Callable[..., Any]:
     def method(self: Expr, *args: Any, **kwargs: Any) -> Any:
         return build(function, self, *args, **kwargs)
@@ -119,6 +126,8 @@ def _operator(function: Any, reflected: bool = False) -> Callable[[Any, Any], An
         if self.pending or not (
             kind is float or kind is int or (isinstance(other, Expr) and not other.pending)
         ):
+            if _outranks(other):
+                return NotImplemented
             return build(function, other, self) if reflected else build(function, self, other)
         return BUILDERS[function](other, self) if reflected else BUILDERS[function](self, other)
 
@@ -200,7 +209,11 @@ class Expr:
         return build(np.ravel, self)
 
     def astype(self, dtype: Any, copy: bool = True) -> Expr:
-        """The expression itself, for float64."""
+        """The expression itself, for float64, and a mask as zeros and ones."""
+        if (isinstance(self, Comparison) or getattr(self, "logical", False)) and np.dtype(
+            dtype
+        ).kind in "iuf":
+            return build(np.where, self, 1.0, 0.0)
         if np.dtype(dtype) != np.float64:
             refuse(f"An expression is float64, and cannot be converted to {np.dtype(dtype)}.")
         return self
@@ -226,6 +239,7 @@ class Expr:
     var, std, trace, diagonal = map(_forward, (np.var, np.std, np.trace, np.diagonal))
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
     take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))
+    argmin, argmax, argsort, any, all = map(_forward, (np.argmin, np.argmax, np.argsort, np.any, np.all))
     conj = conjugate = copy
     # With pandas data, a real call has a Series where a trace has an expression.
     abs, pow, to_numpy, values = _forward(np.absolute), _forward(np.power), copy, real
@@ -240,6 +254,9 @@ class Expr:
     __le__, __lt__ = _forward(np.less_equal), _forward(np.less)
     __ge__, __gt__ = _forward(np.greater_equal), _forward(np.greater)
     __eq__, __ne__ = _forward(np.equal), _forward(np.not_equal)
+    __and__ = __rand__ = _forward(np.logical_and)
+    __or__ = __ror__ = _forward(np.logical_or)
+    __xor__, __invert__ = _forward(np.logical_xor), _forward(np.logical_not)
     __floordiv__, __mod__, __round__ = _forward(np.floor_divide), _forward(np.mod), _forward(np.round)
     __getitem__ = _forward(operator.getitem)
     __hash__ = object.__hash__
@@ -272,6 +289,8 @@ class Expr:
         return cells.reshape(self.shape)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if any(map(_outranks, inputs)):
+            return NotImplemented
         if "out" in kwargs:
             refuse("An array cannot be filled in place with an expression: write a = a + b.")
         return build(ufunc if method == "__call__" else (ufunc, method), *inputs, **kwargs)
@@ -415,12 +434,20 @@ class OnlyVariable(Expr):
 
 
 class Comparison(Expr):
-    """A constraint: its two arguments compared by `relation`, one of ``<=``, ``>=`` and ``==``."""
+    """A constraint or a test: its two arguments compared by `relation`, one of ``<=``, ``>=`` and ``==``.
+
+    `strict` tells ``<`` from ``<=``, which differ only in a test.
+    """
 
     degree = NONSMOOTH
+    strict = False
 
-    def __init__(self, left: Expr, relation: str, right: Expr, shape: Shape) -> None:
-        self.args, self.relation, self.shape = (left, right), relation, shape
+    def __init__(self, left: Expr, relation: str, right: Expr, shape: Shape, strict: bool = False) -> None:
+        self.args, self.relation, self.shape, self.strict = (left, right), relation, shape, strict
+
+    def evaluate(self, *values: Any) -> Any:
+        a, b = values if self.relation == ">=" else values[::-1]
+        return np.float64(a == b if self.relation == "==" else a > b if self.strict else a >= b)
 
     def __bool__(self) -> NoReturn:
         refuse(

@@ -15,6 +15,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, check_unmasked
 from apsmodel.language.expression import (
     AFFINE,
+    BUILDERS,
     NONSMOOTH,
     SMOOTH,
     Comparison,
@@ -22,7 +23,6 @@ from apsmodel.language.expression import (
     Expr,
     Shape,
     build,
-    refuse,
 )
 from apsmodel.language.functions import DIVIDE, MULTIPLY, Function
 from apsmodel.linalg import linear
@@ -39,9 +39,7 @@ _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product o
 def as_expr(value: Any) -> Expr:
     """An expression from an expression, data, or a list or object array that holds expressions."""
     if isinstance(value, Expr):
-        if type(value) is Comparison:
-            refuse("A comparison cannot be used as a number. It is a constraint: use np.maximum or np.abs.")
-        return value
+        return BUILDERS[Comparison](value) if type(value) is Comparison else value
     if type(value) in (float, int, np.float64):
         return Constant(np.float64(value))
     if not holds_expressions(value):

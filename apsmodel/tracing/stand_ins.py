@@ -29,6 +29,8 @@ _TAKE_LISTS = (
     np.dstack,
     np.column_stack,
     np.linalg.multi_dot,
+    np.select,
+    np.piecewise,
 )
 
 
@@ -40,7 +42,7 @@ def for_tracing(function: Callable[..., Any]) -> Callable[..., Any]:
 def _stand_in(value: Any) -> Any:
     if type(value) is ModuleType and value.__name__ in _MODULES:
         return _module(value)
-    return _table().get(id(value), value)
+    return _table(len(BUILDERS)).get(id(value), value)
 
 
 class _Forwarding:
@@ -117,6 +119,13 @@ def _total(items: Any, /, start: Any = 0) -> Any:
     return start + items.sum(axis=0) if isinstance(items, Expr) and items.shape else sum(items, start)
 
 
+def _sorted(items: Any, /, *, key: Any = None, reverse: bool = False) -> Any:
+    items = items if isinstance(items, Expr) else list(items)
+    if key is not None or not holds_expressions(items) or as_expr(items).ndim != 1:
+        return sorted(items, key=key, reverse=reverse)
+    return list(np.sort(as_expr(items))[:: -1 if reverse else 1])
+
+
 def _like(value: Any) -> Any:
     """For an expression, a value of the type that a real call has in its place."""
     return np.broadcast_to(0.0, value.shape)[()] if isinstance(value, Expr) and value.degree else value
@@ -126,12 +135,13 @@ _BUILTINS = {
     "max": _extreme(max, np.maximum, np.max),
     "min": _extreme(min, np.minimum, np.min),
     "sum": _total,
+    "sorted": _sorted,
     "isinstance": lambda value, kinds: isinstance(_like(value), kinds),
 }
 
 
 @functools.cache
-def _table() -> dict[int, Any]:
+def _table(rules: int) -> dict[int, Any]:
     """The stand-ins, by the id of what they stand for."""
     table: dict[int, Any] = {
         id(key): _Function(key, None if isinstance(key, np.ufunc) else key)

@@ -27,6 +27,7 @@ from apsmodel.language.nodes import as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.checks import check_columns, check_repeatable
+from apsmodel.tracing.rules import load_rules
 from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.symbolic import Formula
 
@@ -95,6 +96,7 @@ class Tracer:
         self._bound: dict[Expr, Expr] = {}
         self._symbols: tuple[Any, ...] | None = None
         adopt_libraries()
+        load_rules()
 
     def values(self, args: Sequence[Expr]) -> list[Any]:
         """The expressions' values at the start."""
@@ -180,6 +182,7 @@ class Tracer:
         try:
             with np.errstate(all="ignore"):
                 result = for_tracing(function)(*args)
+                result = None if result is None else as_expr(result)
         finally:
             refusal = TRACING.refusal
             TRACING.active, TRACING.refusal, TRACING.additions = outer
@@ -187,7 +190,7 @@ class Tracer:
                 raise UntraceableError(refusal)
         if result is None:
             raise UntraceableError("It returns None.")
-        return self.bind(as_expr(result))
+        return self.bind(result)
 
     def _trusted(self, trace: Trace, real: Array) -> bool:
         """Whether the trace holds at the start, and near it: different formulas often agree at 0 or 1."""

@@ -193,8 +193,6 @@ def decays(x):
         (lambda x: np.asarray(x, dtype=float) ** 2, "plain numbers"),
         (lambda x: np.array([x[0], x[1] ** 2], float), "plain numbers"),
         (lambda x: x[0] ** 2 if x[0] > 0 else x[1] ** 3, "branches"),
-        (lambda x: np.where(x > 0, x**2, x**3), "branches"),
-        (lambda x: np.sort(x) ** 2, "sort cannot"),
         (lambda x: np.abs(np.exp(1j * x).sum()), "complex"),
         (lambda x: x**2 if type(x) is np.ndarray else x**3, "differs"),
         (fills, "in place"),
@@ -392,7 +390,7 @@ def test_a_trace_that_grows_past_the_limit_is_given_up(monkeypatch):
     assert "separate additions" in untraced(expression)[0].reason
 
 
-@pytest.mark.parametrize(("function", "message"), [(np.sort, "80.0 GB"), (np.median, "200,000 calls")])
+@pytest.mark.parametrize(("function", "message"), [(np.floor, "80.0 GB"), (math.fsum, "200,000 calls")])
 def test_differences_in_too_many_unknowns_are_refused(function, message):
     x, expression = bind(Residual(function), np.ones(100_000))
     program = Program([expression], Layout([x]))

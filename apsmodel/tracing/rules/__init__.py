@@ -1,3 +1,17 @@
 """What each library's functions mean on expressions: one file a module."""
 
-from apsmodel.tracing.rules import numpy, products  # noqa: F401  (they register the builders)
+import importlib
+import sys
+
+from apsmodel.language.expression import builds
+from apsmodel.tracing.rules import numpy, products, selections  # noqa: F401  (they register the builders)
+
+# A library's module, and the file of its rules. That is imported only once the user has imported the module.
+LAZY: dict[str, str] = {}
+
+
+@builds("load")
+def load_rules() -> None:
+    """Register the rules for the libraries that are in use."""
+    for library in LAZY.keys() & sys.modules.keys():
+        importlib.import_module(f"{__name__}.{LAZY[library]}")

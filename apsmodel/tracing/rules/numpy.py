@@ -12,9 +12,9 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
-from apsmodel.language import arithmetic
+from apsmodel.language import arithmetic, branches
 from apsmodel.language.arithmetic import ShapeError, scaled
-from apsmodel.language.expression import BUILDERS, Expr, UntraceableError, build, builds
+from apsmodel.language.expression import BUILDERS, TRACING, Comparison, Expr, UntraceableError, build, builds
 from apsmodel.language.functions import UFUNCS
 from apsmodel.language.nodes import (
     Largest,
@@ -30,6 +30,7 @@ from apsmodel.language.nodes import (
     reshaped,
 )
 from apsmodel.linalg.linear import Array
+from apsmodel.tracing.rules import selections
 
 # Rearranging: NumPy does to an array of positions what the user asked of the expression.
 
@@ -48,14 +49,19 @@ def _taken(a: Expr, index: Any, spelling: Any) -> Expr:
 
 
 @builds(operator.getitem)
-def _getitem(a: Expr, key: Any) -> Expr:
+def _getitem(a: Any, key: Any) -> Any:
     if type(key) is not int and holds_expressions(key):
-        raise UntraceableError("An index cannot depend on the variables.")
-    return _taken(a, _positions(as_expr(a))[key], key)
+        return selections.indexed(a, key)
+    if type(a) is Comparison:
+        left, right = (side if not side.shape else np.broadcast_to(side, a.shape)[key] for side in a.args)
+        return arithmetic.compare(a.relation, left, right, a.strict)
+    return _taken(a, _positions(a)[key], key)
 
 
 def _rearranged(function: Any, a: Any, *args: Any, **kwargs: Any) -> Expr:
     a = as_expr(a)
+    if function is np.take_along_axis and isinstance(args[0], Expr):
+        return selections.along_axis(a, *args, **kwargs)
     if holds_expressions(args):
         raise UntraceableError(f"np.{function.__name__} takes one expression, as its first argument.")
     try:
@@ -98,9 +104,7 @@ def _append(a: Any, values: Any, axis: int | None = None) -> Expr:
 @builds(np.where)
 def _where(condition: Any, a: Any, b: Any) -> Expr:
     if holds_expressions(condition):
-        raise UntraceableError(
-            "np.where cannot branch on the variables. Use np.maximum, np.minimum or np.abs."
-        )
+        return branches.where(condition, a, b)
 
     def where(parts: Sequence[Array]) -> Array:
         return np.where(condition, *parts)
@@ -306,6 +310,8 @@ def _filled(function: Any, a: Expr, *args: Any, **kwargs: Any) -> Array:
 
 
 def _not_a_constraint(a: Any, b: Any) -> Expr:
+    if TRACING.active:
+        return branches.mask(arithmetic.compare("==", a, b), 0.0, 1.0)
     raise UntraceableError("!= is not a constraint that can be solved. Use <=, >= or ==.")
 
 
@@ -359,9 +365,9 @@ BUILDERS.update(
         np.fmax: BUILDERS[np.maximum],
         np.fmin: BUILDERS[np.minimum],
         np.less_equal: functools.partial(arithmetic.compare, "<="),
-        np.less: functools.partial(arithmetic.compare, "<="),
+        np.less: functools.partial(arithmetic.compare, "<=", strict=True),
         np.greater_equal: functools.partial(arithmetic.compare, ">="),
-        np.greater: functools.partial(arithmetic.compare, ">="),
+        np.greater: functools.partial(arithmetic.compare, ">=", strict=True),
         np.equal: functools.partial(arithmetic.compare, "=="),
         np.not_equal: _not_a_constraint,
         (np.add, "reduce"): functools.partial(_along_first_axis, _sum),
