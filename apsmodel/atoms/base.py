@@ -9,6 +9,7 @@ from types import FunctionType
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
@@ -35,6 +36,15 @@ class Piece:
     total: float | None = None
     matrix: Matrix | None = None
 
+    def hessian(self, z: Array) -> Matrix:
+        """The Hessian at z of a piece with curvature and no total."""
+        u = ((z if self.matrix is None else self.matrix @ z) - self.shift) / self.curvature
+        D = linear.diagonal(((self.lower < u) & (u <= self.upper)) / self.curvature)
+        if self.matrix is None:
+            return D
+        M = linear.sparse(self.matrix)
+        return linear.sparse(M.T @ linear.sparse(D) @ M)
+
 
 def flat(z: Any) -> Any:
     """The entries of a CVXPY expression as a vector, in NumPy's order."""
@@ -42,6 +52,7 @@ def flat(z: Any) -> Any:
 
 
 _FLOAT = np.dtype(np.float64)
+_STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's truncation and rounding
 _Method = Callable[..., Any]
 
 
@@ -78,7 +89,8 @@ def _of_point_and_step(method: _Method) -> _Method:
 # Each subclass's methods are wrapped once, so that they see float64 arrays and settings that are numbers.
 _WRAPPERS = {
     "prox": _of_point_and_step,
-    **dict.fromkeys(["value", "subgradient", "violation", "hessian_diagonal", "concave_gradient"], _of_point),
+    **dict.fromkeys(["value", "subgradient", "violation", "concave_gradient"], _of_point),
+    **dict.fromkeys(["hessian", "hessian_diagonal"], _of_point),
     **dict.fromkeys(["difference", "cvxpy", "pieces", "convex_part", "is_empty"], _at_present),
 }
 
@@ -120,7 +132,7 @@ class _AtomType(type):
 class Atom(Expr, metaclass=_AtomType):
     """A scalar function whose structure the solver uses. Subclass it to add your own.
 
-    A subclass defines `value`, and whichever of `prox`, `subgradient`, `cvxpy` and `pieces` it can.
+    A subclass defines `value`, and any of `prox`, `subgradient`, `hessian`, `cvxpy` and `pieces` that it can.
     The methods take arrays in the shape of the atom's argument, and must not change them.
     A constructor takes the argument first, as ``z=None``, stores its settings, and then calls
     ``super().__init__(z)``. A setting given as a `Parameter` reaches it as numbers.
@@ -222,6 +234,32 @@ class Atom(Expr, metaclass=_AtomType):
         """The pieces whose sum it is, if it is piecewise linear-quadratic."""
         return None
 
+    def hessian(self, z: Array) -> Matrix:
+        """The Hessian in the flat z: an array or a sparse matrix. At a kink, that of the active branch.
+
+        The default reads it from `pieces`. Failing that, it differences the gradient of a smooth atom.
+        """
+        z = np.asarray(z, float)
+        pieces = self.pieces(z.shape)
+        if pieces is not None and not any(piece.curvature and piece.total is not None for piece in pieces):
+            parts = [piece.hessian(z.ravel()) for piece in pieces if piece.curvature]
+            return linear.add(parts) if parts else linear.diagonal(np.zeros(z.size))
+        if not self.smooth:
+            return linear.diagonal(np.zeros(z.size))
+        # An entry near zero says nothing of its own scale, so the largest sets a floor under the step.
+        steps = _STEP * np.maximum(np.abs(z), 1e-3 * min(np.abs(z).max() or 1.0, 1.0))
+
+        def change(step: Array) -> Array:
+            return np.ravel(self.subgradient(z + step) - self.subgradient(z - step)) / 2
+
+        def product(v: Array) -> Array:
+            length = np.abs(v / steps.ravel()).max() or 1.0
+            return length * change(v.reshape(z.shape) / length)
+
+        if self.separable:
+            return linear.diagonal(change(steps) / steps.ravel())
+        return linear.Operator((z.size, z.size), product, product)
+
     def hessian_diagonal(self, z: Array) -> Array | None:
         """For a smooth atom, the diagonal of its Hessian, or of a diagonal matrix above it."""
         return None
@@ -266,6 +304,19 @@ class Atom(Expr, metaclass=_AtomType):
 
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         return cotangent * self.subgradient(np.asarray(values[0]))
+
+    def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> dict[tuple[int, int], Matrix]:
+        H = self.hessian(np.asarray(values[0]))
+        if not (self.smooth or self.offers("hessian") or linear.sparse(H).data.any()):
+            return {}
+        if not isinstance(H, linear.Selection | linear.Operator):
+            H = linear.sparse(H) if sp.issparse(H) else np.reshape(H, (self.args[0].size,) * 2)
+        return {(0, 0): linear.scale_rows(cotangent, H)}
+
+    @property
+    def bend_known(self) -> bool:  # type: ignore[override]
+        """Whether `hessian` is the atom's own, and not a zero in its place."""
+        return self.smooth or self.offers("hessian") or self.offers("pieces")
 
 
 class Set(Atom):

@@ -11,7 +11,8 @@ from apsmodel.atoms.base import Atom, flat
 from apsmodel.atoms.settings import number, numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 
 class GroupNorm(Atom):
@@ -83,6 +84,19 @@ class GroupNorm(Atom):
     def subgradient(self, z: Array) -> Array:
         norms = np.sqrt(self._sums(z * z))
         return z * self._spread(1 / np.where(norms > 0, norms, 1.0), z)
+
+    def hessian(self, z: Array) -> Matrix:
+        norms = np.sqrt(self._sums(z * z))
+        inverse = 1 / np.where(norms > 0, norms, np.inf)
+        D = linear.diagonal(np.broadcast_to(self._spread(inverse, z), z.shape).ravel())
+        if self.axis is not None:
+            lines = np.moveaxis(np.arange(z.size).reshape(z.shape), self.axis, -1).reshape(norms.size, -1)
+            return linear.less_outer(D, lines, (z * inverse**3).ravel(), z.ravel())
+
+        def product(v: Array) -> Array:
+            return D @ v - (z * self._spread(inverse**3 * self._sums(z * v.reshape(z.shape)), z)).ravel()
+
+        return linear.Operator(D.shape, product, product)
 
     def prox(self, v: Array, gamma: Any) -> Array:
         if self._overlaps:

@@ -14,7 +14,11 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.settings import number, positive
 from apsmodel.language.expression import Shape
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg.linear import Array, Matrix, diagonal
+
+
+def _diagonal_hessian(atom: Any, z: Array) -> Matrix:
+    return diagonal(np.ravel(atom.hessian_diagonal(z)))
 
 
 class SumSquares(Atom):
@@ -31,6 +35,8 @@ class SumSquares(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return 2 * z
+
+    hessian = _diagonal_hessian
 
     def hessian_diagonal(self, z: Array) -> Array:
         return np.full(z.shape, 2.0)
@@ -62,6 +68,8 @@ class PositiveSquares(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return 2 * np.maximum(z, 0)
+
+    hessian = _diagonal_hessian
 
     def hessian_diagonal(self, z: Array) -> Array:
         return 2.0 * (z > 0)
@@ -110,6 +118,8 @@ class Huber(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return clip(z, -self.delta, self.delta)
+
+    hessian = _diagonal_hessian
 
     def hessian_diagonal(self, z: Array) -> Array:
         return (np.abs(z) <= self.delta).astype(np.float64)
@@ -219,6 +229,8 @@ class Logistic(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return -expit(-z)
+
+    hessian = _diagonal_hessian
 
     def hessian_diagonal(self, z: Array) -> Array:
         tail = np.exp(-np.abs(z))

@@ -20,7 +20,8 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.settings import number
 from apsmodel.language.expression import Shape
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 
 
 class Max(Atom):
@@ -68,6 +69,10 @@ class LogSumExp(Atom):
     def subgradient(self, z: Array) -> Array:
         weights = np.exp(z - z.max())
         return weights / weights.sum()
+
+    def hessian(self, z: Array) -> Matrix:
+        p = self.subgradient(z).ravel()
+        return linear.less_outer(linear.diagonal(p), np.arange(z.size)[None], p, p)
 
     def hessian_diagonal(self, z: Array) -> Array:
         return self.subgradient(z)  # the Hessian is diag(p) - ppᵀ

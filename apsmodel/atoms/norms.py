@@ -22,7 +22,8 @@ from apsmodel.atoms.losses import SumSquares
 from apsmodel.atoms.settings import numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import Shape
-from apsmodel.linalg.linear import Array, Selection
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix, Selection
 
 
 class Norm1(Atom):
@@ -70,6 +71,12 @@ class Norm2(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return z / (length(z) or 1.0)
+
+    def hessian(self, z: Array) -> Matrix:
+        unit, size = self.subgradient(z).ravel(), length(z) or np.inf
+        return linear.less_outer(
+            linear.diagonal(np.full(z.size, 1 / size)), np.arange(z.size)[None], unit / size, unit
+        )
 
     def prox(self, v: Array, gamma: Any) -> Array:
         size = length(v)
@@ -121,7 +128,7 @@ class SortedNorm1(Atom):
         One weight an entry. None is negative, and none is above the one before it.
     """
 
-    nonnegative = True
+    nonnegative = bend_known = True
     monotonicity = "magnitude"
 
     def __init__(self, z: Any = None, *, weights: Any) -> None:

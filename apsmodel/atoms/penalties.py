@@ -14,7 +14,7 @@ from apsmodel.atoms.kernels import (
 )
 from apsmodel.atoms.norms import Norm1
 from apsmodel.atoms.settings import count, not_negative, number, positive
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg.linear import Array, Matrix, diagonal
 
 _NORM1 = Norm1()
 
@@ -53,6 +53,9 @@ class MCP(Atom):
 
     def convex_part(self) -> tuple[float, Atom]:
         return self.lam, _NORM1
+
+    def hessian(self, z: Array) -> Matrix:
+        return diagonal(np.ravel((np.abs(z) < self.a * self.lam) / -self.a))
 
     def concave_gradient(self, z: Array) -> Array:
         return clip(z / -self.a, -self.lam, self.lam)
@@ -113,6 +116,9 @@ class SCAD(Atom):
     def convex_part(self) -> tuple[float, Atom]:
         return self.lam, _NORM1
 
+    def hessian(self, z: Array) -> Matrix:
+        return diagonal(np.ravel(((self.lam < np.abs(z)) & (np.abs(z) < self.a * self.lam)) / (1 - self.a)))
+
     def concave_gradient(self, z: Array) -> Array:
         return clip(shrink(z, self.lam) / (1 - self.a), -self.lam, self.lam)
 
@@ -160,6 +166,9 @@ class LogSum(Atom):
 
     def convex_part(self) -> tuple[float, Atom]:
         return 1 / self.eps, _NORM1
+
+    def hessian(self, z: Array) -> Matrix:
+        return diagonal(np.ravel(-1 / (self.eps + np.abs(z)) ** 2))
 
     def concave_gradient(self, z: Array) -> Array:
         return z / (-self.eps * (self.eps + np.abs(z)))

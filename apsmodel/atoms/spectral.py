@@ -12,8 +12,9 @@ from apsmodel.atoms.base import Atom, Set
 from apsmodel.atoms.norms import Norm1, NormInf
 from apsmodel.atoms.settings import check_matrix, count
 from apsmodel.errors import ModelError
-from apsmodel.language.expression import Shape
-from apsmodel.linalg.linear import Array
+from apsmodel.language.expression import Constant, Shape
+from apsmodel.language.nodes import SingularValues
+from apsmodel.linalg.linear import Array, Matrix
 
 
 class _MatrixNorm(Atom):
@@ -32,6 +33,10 @@ class _MatrixNorm(Atom):
 
     def subgradient(self, z: Array) -> Array:
         return _map_singular_values(z, self._of_values.subgradient)
+
+    def hessian(self, z: Array) -> Matrix:
+        values = np.linalg.svd(z, compute_uv=False)
+        return SingularValues(Constant(z)).bend([z], values, self._of_values.subgradient(values))[0, 0]
 
     def prox(self, v: Array, gamma: Any) -> Array:
         return _map_singular_values(v, lambda values: self._of_values.prox(values, gamma))

@@ -65,6 +65,8 @@ class Opaque(Expr):
     `reason` says why the function was not traced, and `start` holds its arguments at the start.
     """
 
+    bend_known = False
+
     def __init__(
         self,
         function: Callable[..., Any],
