@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,12 +40,8 @@ def _pivoted(K: Array) -> tuple[Array, float]:
 class Rows:
     """What the dense and the sparse storage share. H is diag(h), plus B in its leading corner."""
 
-    def __init__(self, h: Array, B: Array | None) -> None:
-        self.h, self.H = h, None
-        if B is not None:
-            self.H = np.zeros((h.size, h.size))
-            self.H[: len(B), : len(B)] = B
-            self.H.ravel()[:: h.size + 1] += h
+    h: Array
+    H: Any = None  # None if it is diagonal
 
     def hessian(self, x: Array) -> Array:
         """H x."""
@@ -53,7 +49,11 @@ class Rows:
 
     def hessian_bound(self, x: Array) -> Array:
         """|H| |x|."""
-        return self.h * np.abs(x) if self.H is None else np.abs(self.H) @ np.abs(x)
+        return self.h * np.abs(x) if self.H is None else abs(self.H) @ np.abs(x)
+
+    def energy(self, force: Array) -> float:
+        """force @ H⁻¹ @ force / 2, over as many leading entries as the force has."""
+        raise NotImplementedError
 
     def matvec(self, x: Array) -> Array:
         """A x."""
@@ -94,8 +94,12 @@ class Rows:
 class DenseRows(Rows):
     """Blocks of rows, each of any kind but an operator, with a dense normal matrix."""
 
-    def __init__(self, blocks: Sequence[Matrix], h: Array, B: Array | None) -> None:
-        super().__init__(h, B)
+    def __init__(self, blocks: Sequence[Matrix], h: Array, B: Matrix | None) -> None:
+        self.h = h
+        if B is not None:
+            self.H = np.zeros((h.size, h.size))
+            self.H[: B.shape[0], : B.shape[0]] = linear.dense(B)
+            self.H.ravel()[:: h.size + 1] += h
         self._ridge = 1e-8
         self._single = h.size >= 100 and any(linear.is_dense(J) and J.shape[0] >= 4 * h.size for J in blocks)
         self.blocks, start = [], 0
@@ -124,6 +128,10 @@ class DenseRows(Rows):
             else:
                 parts.append(linear.sparse(J).power(2) @ weights)
         return np.concatenate(parts)
+
+    def energy(self, force: Array) -> float:
+        y = blas.dtrsv(self.root[: force.size, : force.size], force, trans=1)
+        return y.dot(y) / 2
 
     def gram(self, d: Array, root: Array, single: bool = False) -> Array:
         """The upper triangle of the normal matrix, given root = sqrt(d), in double or single precision."""
@@ -196,7 +204,7 @@ class DenseRows(Rows):
 class ArrayRows(DenseRows):
     """One small array, where the count of NumPy calls sets the time."""
 
-    def __init__(self, array: Array, h: Array, B: Array | None) -> None:
+    def __init__(self, array: Array, h: Array, B: Matrix | None) -> None:
         super().__init__([array], h, B)
         self.array, self.squares = array, array * array
 
@@ -225,22 +233,48 @@ class ArrayRows(DenseRows):
 class SparseRows(Rows):
     """A sparse core, with long rows as a low-rank correction and long columns as a border."""
 
-    def __init__(self, A: sp.csr_array, h: Array) -> None:
-        super().__init__(h, None)
-        self.A, self.squares = A, A.power(2)
-        self.long = np.diff(A.indptr) > too_full(h.size)
-        short = A[~self.long] if self.long.any() else A
-        self.edge = (np.bincount(short.indices, minlength=h.size) > too_full(A.shape[0])) | (h == 0)
-        self.border = A[:, self.edge].toarray()
-        self.inner = A[:, ~self.edge] if self.edge.any() else A
-        self.core = SparseGram(self.inner[~self.long] if self.long.any() else self.inner)
-        self.wide = self.inner[self.long].toarray()
+    def __init__(self, A: sp.csr_array, h: Array, B: sp.csr_array | None, earlier: Rows | None) -> None:
+        self.A, self.h, self.B = A, h, B
+        self.transpose, self.squares = A.T, sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape)
+        self._earlier_own = earlier._own if isinstance(earlier, SparseRows) else None
+        self._own: SparseGram | None = None
+        counts = np.bincount(A.indices, minlength=h.size)
+        lengths = np.diff(A.indptr)
+        if B is not None:
+            B = sp.csr_array(
+                (B.data, B.indices, np.pad(B.indptr, (0, h.size - B.shape[0]), "edge")), (h.size,) * 2
+            )
+            self.H = B + sp.diags_array(h)
+        self.long = lengths > too_full(h.size)
+        if self.long.any():
+            counts = np.bincount(A.indices[np.repeat(~self.long, lengths)], minlength=h.size)
+        self.edge = (counts > too_full(A.shape[0])) | ((h == 0) & (counts == 0))
+        if B is not None:  # the border has no room for curvature, and an ordering copes with a long column
+            self.edge &= h == 0
+            B = B[~self.edge][:, ~self.edge] if self.edge.any() else B
+        self.border = A[:, self.edge].toarray() if self.edge.any() else np.zeros((A.shape[0], 0))
+        self.inner, self.bend = A[:, ~self.edge] if self.edge.any() else A, B
+        short = self.inner[~self.long] if self.long.any() else self.inner
+        self.core: SparseGram = SparseGram(
+            short, B, earlier.core if isinstance(earlier, SparseRows) else None
+        )
+        self.wide = self.inner[self.long].toarray() if self.long.any() else np.zeros((0, short.shape[1]))
+
+    @cached_property
+    def _hessian_inverse(self) -> Solve:
+        assert self.B is not None
+        n = self.B.shape[0]
+        self._own = SparseGram(sp.csr_array((0, n)), self.B, self._earlier_own)
+        return self._own.inverse(np.zeros(0), self.h[:n])
+
+    def energy(self, force: Array) -> float:
+        return force.dot(self._hessian_inverse(force)) / 2
 
     def matvec(self, x: Array) -> Array:
         return self.A @ x
 
     def rmatvec(self, u: Array) -> Array:
-        return self.A.T @ u
+        return self.transpose @ u
 
     def column_squares(self, weights: Array) -> Array:
         return self.squares.T @ weights
@@ -257,7 +291,7 @@ class SparseRows(Rows):
             dx, du = once(force, error)
             for _ in range(1 + int(refine)):
                 left = np.where(self.long & (d > 0), error + self.A @ dx - du / d, 0.0)
-                more_x, more_u = once(force + self.h * dx + self.rmatvec(du), left)
+                more_x, more_u = once(force + self.hessian(dx) + self.rmatvec(du), left)
                 dx, du = dx + more_x, du + more_u
             return dx, du
 
@@ -273,6 +307,8 @@ class SparseRows(Rows):
         # The columns' Schur complement is written as a sum of squares: the usual difference cancels.
         rest = self.border - self.inner @ Y[:, :k]
         columns = (rest.T * short) @ rest + (Y[:, :k].T * h) @ Y[:, :k] + np.diag(self.h[edge])
+        if self.bend is not None:
+            columns += Y[:, :k].T @ (self.bend @ Y[:, :k])
         coupling, rows = rest[long] * root[:, None], W @ Y[:, k:] + np.eye(len(W))
         diagonal = np.concatenate([columns.diagonal() + (1 / rows.diagonal()) @ coupling**2, rows.diagonal()])
         scale = diagonal**-0.5
@@ -293,18 +329,25 @@ class SparseRows(Rows):
         return once
 
 
-def stack(blocks: Sequence[Matrix], border: Array, h: Array, B: Array | None, small: bool) -> Rows:
+def stack(
+    blocks: Sequence[Matrix],
+    border: Array,
+    h: Array,
+    B: Matrix | None,
+    small: bool,
+    earlier: Rows | None = None,
+) -> Rows:
     """The blocks one above another and the border beside them, in the storage that solves fastest."""
     m, k = border.shape
     n = h.size - k
     if not (small or (m * n <= _SMALL and n <= 200)):
         blocks = [linear.dense(J) if isinstance(J, Operator) else J for J in blocks]
-        if B is None and _is_sparse(blocks, n):
+        if (B is None or sp.issparse(B) or isinstance(B, Selection)) and _is_sparse(blocks, n):
             rows = [linear.sparse(J) for J in blocks] or [sp.csr_array((0, n))]
             A = sp.vstack(rows, format="csr")
             A = linear.sparse(sp.hstack([A, sp.csr_array(border)], format="csr") if k else A)
             A.sum_duplicates()
-            return SparseRows(A, h)
+            return SparseRows(A, h, None if B is None else linear.sparse(B), earlier)
         if blocks and not k:
             return DenseRows(blocks, h, B)
     array, start = np.empty((m, n + k)), 0

@@ -42,7 +42,7 @@ class ActiveSet:
 
     def refusal(self, subproblem: Subproblem) -> str | None:
         """Why it cannot solve subproblems of this build, or None."""
-        if reason := piecewise.refusal(subproblem):
+        if reason := piecewise.refusal(subproblem.terms):
             return reason
         layout = Layout([term for term in subproblem.terms if not term.atom.is_set])
         rows = layout.m + sum(term.offset.size for term in subproblem.terms if term.atom.is_set)

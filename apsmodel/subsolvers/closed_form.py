@@ -9,7 +9,7 @@ from operator import is_
 import numpy as np
 
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg.linear import Array, Operator, Selection
+from apsmodel.linalg.linear import Array, Matrix, Operator, Selection
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.proximal import (
     DirectPart,
@@ -34,7 +34,7 @@ class ClosedForm:
         self._squares = True
         self._direct: tuple[Subproblem, DirectPart] | None = None
         self._mixing: list[Term] = []
-        self._curvature: Array | None = None
+        self._curvature: Matrix | None = None
         self._system: least_squares.Orthogonal | least_squares.Normal | None = None
         self._r = np.zeros(0)
 
@@ -46,6 +46,8 @@ class ClosedForm:
                     short, long = sorted(term.matrix.shape)
                     if short > _FORM_OPERATOR_BELOW or long > _FORM_OPERATOR_BELOW**2:
                         return f"{term.name} is applied to an operator too large to factorise"
+            if isinstance(subproblem.curvature, Operator) and len(subproblem.center) > _FORM_OPERATOR_BELOW:
+                return "the curvature is an operator too large to factorise"
             return None
         if subproblem.curvature is not None:
             other = next(term for term in subproblem.terms if kind(term.atom, term.shape) is not Kind.SQUARES)
@@ -110,7 +112,7 @@ class ClosedForm:
         if stale or not _same(mixing, self._mixing):
             if stale or not least_squares.same_maps(mixing, self._mixing):
                 self._system = least_squares.system(
-                    least_squares.stack(mixing, len(slope)), subproblem.curvature
+                    least_squares.stack(mixing, len(slope)), subproblem.curvature, self._system
                 )
             self._mixing, self._curvature = mixing, subproblem.curvature
             self._r = least_squares.stack_offsets(mixing)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from apsmodel.atoms import Set
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
+from apsmodel.linalg.factorisations import diagonal_of
 from apsmodel.linalg.linear import Array, Selection
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers.cone_forms import cone_form
@@ -87,7 +88,7 @@ def _step_length(subproblem: Subproblem) -> Array:
     """A guess at the size of each entry of the step, in any units."""
     stiffness = _diagonal(subproblem)
     if subproblem.curvature is not None:
-        stiffness = stiffness + subproblem.curvature.diagonal()
+        stiffness = stiffness + diagonal_of(subproblem.curvature)
     values, violations = [], []
     for term in subproblem.terms:
         z = term.offset.reshape(term.shape)
@@ -163,7 +164,8 @@ class _Program:
         self.cones = [clarabel.ZeroConeT(self.links[-1]), *(cone for form in forms for cone in form.cones)]
         A, P = [_entries(np.zeros((0, n)))], [(np.arange(n), np.arange(n), _diagonal(subproblem))]
         if subproblem.curvature is not None:
-            P.append(_entries(np.triu(subproblem.curvature + subproblem.curvature.T) / 2))
+            i, j, values = _entries(subproblem.curvature)
+            P.append((np.minimum(i, j), np.maximum(i, j), np.where(i == j, values, values / 2)))
         top, left = self.links[-1], n
         for term, form, (i, j, values), link in zip(terms, forms, self.matrices, self.links, strict=False):
             own = np.arange(term.offset.size)
@@ -180,7 +182,7 @@ class _Program:
         subproblem = self.subproblem
         parts = [subproblem.proximal(length), np.abs(subproblem.gradient * length).max()]
         if subproblem.curvature is not None:
-            parts.append((subproblem.curvature.diagonal() * length**2).max())
+            parts.append((diagonal_of(subproblem.curvature) * length**2).max())
         for term in subproblem.terms:
             if not term.atom.is_set:
                 arguments = (term.argument(length), term.argument(-length), -term.argument(0 * length))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.linalg import linear
-from apsmodel.linalg.factorisations import WIDEST_BAND, too_full
+from apsmodel.linalg.factorisations import suits_band, too_full
 from apsmodel.linalg.linear import Matrix, Selection
 from apsmodel.subsolvers.subproblem import Subproblem
 
@@ -32,8 +32,9 @@ def worth(subproblem: Subproblem, squares: bool) -> float:
     entries = sum(linear.entries(J) * (_SPARSE if sp.issparse(J) else _DENSE) for J in maps)
     iteration = _CALLS + 2 * entries + _VECTOR * (n + sum(J.shape[0] for J in maps))
     factorisation = _factorisation([J for J in maps if not isinstance(J, Selection)], n, squares)
-    if subproblem.curvature is not None:
-        factorisation = max(factorisation, _FLOP * n**3 / 3)
+    if (C := subproblem.curvature) is not None:
+        iteration += linear.entries(C) * (_SPARSE if sp.issparse(C) else _DENSE)
+        factorisation += _sparse_factorisation(C) if sp.issparse(C) and C.nnz else _FLOP * n**3 / 3
     return factorisation / iteration if squares else _NEWTON_STEPS * (3 + factorisation / iteration)
 
 
@@ -52,7 +53,7 @@ def _factorisation(maps: list[Matrix], n: int, squares: bool) -> float:
 
 def _sparse_factorisation(A: sp.csr_array) -> float:
     n = A.shape[1]
-    if (width := _width(A)) <= WIDEST_BAND:
+    if suits_band(width := _width(A), n, A.nnz**2 / A.shape[0]):
         return n * (30 + width**2 / 10)
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -10,12 +10,13 @@ import numpy as np
 from apsmodel.atoms.base import Piece
 from apsmodel.atoms.kernels import clip, length
 from apsmodel.linalg import linear
-from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled
+from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled, Selection
 from apsmodel.subsolvers.proximal import EPS
 from apsmodel.subsolvers.subproblem import Term
 
 _SINGLE_ABOVE = 200_000  # entries of a dense matrix; from here on, reading it takes most of an iteration
 _POWER_STEPS = 4
+_INNER_STEPS = 50  # of a prox that has no formula
 
 
 class Map:
@@ -181,7 +182,7 @@ class AtomBlock:
         slope = gradient(z)
         residual = slope + (z - target) / lengths
         enough = 1e-4 * length(residual)
-        for _ in range(50):
+        for _ in range(_INNER_STEPS):
             if length(residual) <= enough:
                 break
             trial = z - residual / (1 / lengths + self._bend)
@@ -217,7 +218,50 @@ class AtomBlock:
         return float(self.term.atom.violation(r.reshape(self.term.shape)))  # type: ignore[attr-defined]
 
 
-Block = PieceBlock | AtomBlock
+class QuadraticBlock:
+    """``s @ C @ s / 2``, for a C that has no square root at hand. Its prox takes conjugate gradients."""
+
+    position, outer, separable, is_set = None, None, False, False
+
+    def __init__(self, C: Matrix) -> None:
+        n = C.shape[0]
+        self.C, self.inner, self.offset = C, Selection(np.arange(n), n), np.zeros(n)
+        self.z, self.y = np.zeros(n), np.zeros(n)  # the last y is C z
+
+    def dual_step(self, v: Array, sigma: float) -> Array:
+        """C z, where (C + sigma) z = v to a hundredth of what the last z leaves."""
+        direction = residual = v - sigma * self.z - self.y
+        energy = first = float(residual @ residual)
+        for _ in range(_INNER_STEPS):
+            if not energy > max(1e-4 * first, EPS**2 * float(v @ v)):
+                break
+            image = self.C @ direction
+            stride = energy / float(direction @ (image + sigma * direction))
+            self.z, self.y = self.z + stride * direction, self.y + stride * image
+            residual = residual - stride * (image + sigma * direction)
+            before, energy = energy, float(residual @ residual)
+            direction = residual + energy / before * direction
+        return self.y
+
+    def slope(self, r: Array) -> Array:
+        """The gradient at r."""
+        return self.C @ r
+
+    def assess(self, y: Array, image: Array) -> tuple[float, float]:
+        """How far the function falls along the step, and its Fenchel-Young gap there at the last y."""
+        slope = self.C @ image
+        return -float(image @ slope) / 2, abs(float((image - self.z) @ (slope - y))) / 2
+
+    def rounding(self, y: Array) -> float:
+        """The error of the Fenchel-Young gap."""
+        return 0.0
+
+    def violation(self, r: Array) -> float:
+        """It is no set."""
+        return 0.0
+
+
+Block = PieceBlock | AtomBlock | QuadraticBlock
 
 
 def has_blocks(term: Term) -> bool:

@@ -10,12 +10,14 @@ import numpy as np
 from apsmodel.atoms.base import Piece
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
-from apsmodel.linalg.linear import Array, Selection
+from apsmodel.linalg.factorisations import diagonal_of
+from apsmodel.linalg.linear import Array, Matrix, Selection
 from apsmodel.subsolvers import least_squares
-from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, blocks, has_blocks
+from apsmodel.subsolvers.accelerated import Accelerated, product_with
+from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, QuadraticBlock, blocks, has_blocks
 from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
 from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
 # The primal-dual method's last digits come slowly. On a large problem that has proved slow, it claims fewer.
@@ -24,7 +26,8 @@ _WORK = 8e7  # iterations × entries of a call, so that a large run still sees i
 
 
 class FirstOrder:
-    """A warm-started primal-dual method, or conjugate gradients when every term is a sum of squares.
+    """Conjugate gradients for sums of squares, proximal gradients if they have exact proxes beside them,
+    and otherwise a warm-started primal-dual method.
 
     It stops when the duality gap meets the accuracy. Because that gap grows with γ, it also stops when
     the gap over a ball as wide as the step meets it. It reports both.
@@ -45,6 +48,8 @@ class FirstOrder:
         self.budget, self.iterations, self.unmet = 10_000, 0, 0
         self._precision, self._reached = _PRECISION, np.zeros(0)
         self._duals: list[Dual] = []
+        self._squares: tuple[list[Term], Matrix, Array] | None = None
+        self._stiffness = 1.0
         self._root: tuple[Array, Array] | None = None
 
     @np.errstate(all="ignore")
@@ -77,7 +82,15 @@ class FirstOrder:
         else:
             size = 2 * len(subproblem.center) + sum(len(term.offset) for term in terms)
             allowed = min(allowed, max(int(_WORK / size), 100))
-            step, gap, nearby = self._primal_dual(subproblem, accuracy, allowed, found)
+            levelled, excess = _levelled(subproblem)
+            part = DirectPart(levelled)
+            smooth = all_squares([terms[i] for i in part.left]) and not any(
+                t.atom.weak_convexity for t in terms
+            )
+            if smooth and (part.left or subproblem.curvature is not None):
+                step, gap, nearby = self._accelerated(subproblem, part, excess, accuracy, allowed, found)
+            else:
+                step, gap, nearby = self._primal_dual(subproblem, part, excess, accuracy, allowed, found)
             if self.iterations >= allowed < self.budget:
                 self._precision = _SLOW_PRECISION
             precision = self._precision if self.iterations else 0.0
@@ -86,16 +99,52 @@ class FirstOrder:
             raise SubsolverError("The step is not finite.")
         return Solution(step, gap, [found[i] for i in range(len(terms))], self.name, nearby, precision)
 
-    def _primal_dual(
-        self, subproblem: Subproblem, accuracy: Accuracy, budget: int, found: dict[int, Array]
+    def _accelerated(
+        self,
+        subproblem: Subproblem,
+        part: DirectPart,
+        excess: Selection | None,
+        accuracy: Accuracy,
+        budget: int,
+        found: dict[int, Array],
     ) -> tuple[Array, float, float]:
-        levelled, excess = _levelled(subproblem)
-        part = DirectPart(levelled)
+        terms, curvature, n = [subproblem.terms[i] for i in part.left], subproblem.curvature, len(part.slope)
+        if self._squares is None or not least_squares.same_maps(terms, self._squares[0]):
+            A = least_squares.stack(terms, n)
+            self._squares = terms, A, linear.column_squares(A)
+        _, A, columns = self._squares
+        columns = columns + (0.0 if curvature is None else diagonal_of(curvature))
+        product, extra = product_with(A, curvature), 0.0 if excess is None else linear.column_squares(excess)
+        times = product if excess is None else lambda s: product(s) + extra * s
+        pull = linear.rmatvec(A, least_squares.stack_offsets(terms))
+        method = Accelerated(part, times, pull, columns + extra, self._stiffness)
+        try:
+            step = method.run(accuracy, budget, np.zeros(n), found)
+        finally:
+            self.iterations = method.iterations
+        self._stiffness = method.stiffness
+        found.update(
+            {i: 2 * t.weight * t.argument(step).ravel() for i, t in zip(part.left, terms, strict=True)}
+        )
+        return step, method.gap, method.nearby
+
+    def _primal_dual(
+        self,
+        subproblem: Subproblem,
+        part: DirectPart,
+        excess: Selection | None,
+        accuracy: Accuracy,
+        budget: int,
+        found: dict[int, Array],
+    ) -> tuple[Array, float, float]:
         rest = [block for i in part.left for block in blocks(subproblem.terms[i], i)]
         found.update({i: np.zeros(len(subproblem.terms[i].offset)) for i in part.left})
-        for J in (excess, self._curvature_root(subproblem.curvature)):
+        curvature = subproblem.curvature
+        for J in (excess, self._curvature_root(curvature) if isinstance(curvature, np.ndarray) else None):
             if J is not None and J.shape[0]:
                 rest.append(PieceBlock(_HALF_SQUARES, 1.0, np.zeros(J.shape[0]), J, None))
+        if not (curvature is None or isinstance(curvature, np.ndarray)):
+            rest.append(QuadraticBlock(curvature))
         if not rest:
             return part.minimiser(part.slope, part.diagonal, found), 0.0, 0.0
         earlier = self._duals if len(self._duals) == len(rest) else [None] * len(rest)
@@ -117,9 +166,7 @@ class FirstOrder:
                 found[block.position] += y if block.outer is None else linear.rmatvec(block.outer, y)
         return last.step, gap, method.nearby
 
-    def _curvature_root(self, curvature: Array | None) -> Array | None:
-        if curvature is None:
-            return None
+    def _curvature_root(self, curvature: Array) -> Array:
         if self._root is None or self._root[0] is not curvature:
             self._root = curvature, least_squares.root(curvature)
         return self._root[1]
@@ -129,7 +176,7 @@ class FirstOrder:
         terms = [subproblem.terms[i] for i in part.left]
         A, r = least_squares.stack(terms, len(part.slope)), least_squares.stack_offsets(terms)
         sizes = (
-            part.diagonal + linear.column_squares(A) + (0.0 if curvature is None else curvature.diagonal())
+            part.diagonal + linear.column_squares(A) + (0.0 if curvature is None else diagonal_of(curvature))
         )
         method = least_squares.ConjugateGradients(
             A, r, part.slope, part.diagonal, curvature, lambda v: v / sizes

@@ -8,7 +8,7 @@ import numpy as np
 
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg.linear import Array
-from apsmodel.linalg.normal_equations import largest, smallest
+from apsmodel.linalg.normal_equations import Rows, largest, smallest
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers import piecewise
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
@@ -25,17 +25,19 @@ class InteriorPoint:
     def __init__(self) -> None:
         self._layout = Layout(())
         self._last: Array | None = None  # the multipliers of the last solve, which may certify the next
+        self._rows: Rows | None = None  # and its matrix, whose ordering may serve the next
 
     def refusal(self, subproblem: Subproblem) -> str | None:
         """Why it cannot solve subproblems of this build, or None."""
-        return piecewise.refusal(subproblem)
+        return piecewise.refusal(subproblem.terms)
 
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         """Solve the subproblem until its duality gap meets the accuracy, or stops falling."""
         with np.errstate(all="ignore"):
             if not self._layout.fits(subproblem.terms):
                 self._layout, self._last = Layout(subproblem.terms), None
-            saddle = Saddle(subproblem, self._layout)
+            saddle = Saddle(subproblem, self._layout, earlier=self._rows)
+            self._rows = saddle.A
             blur, best = 0.0, None
             if accuracy.absolute and saddle.feasible:
                 blur = saddle.blur()

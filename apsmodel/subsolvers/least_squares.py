@@ -15,15 +15,16 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg import linear
+from apsmodel.linalg import linear, normal_equations
 from apsmodel.linalg.factorisations import (
     Solve,
     SparseGram,
     cholesky,
-    sparse_inverse,
     substitution,
+    too_full,
     upper_gram,
 )
+from apsmodel.linalg.ldl import LDL
 from apsmodel.linalg.linear import Array, Matrix, RowScaled
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers.proximal import EPS
@@ -39,9 +40,9 @@ class Orthogonal:
     Unlike an SVD, QR is as accurate on columns of very different sizes as on equal ones.
     """
 
-    def __init__(self, A: Matrix, curvature: Array | None) -> None:
+    def __init__(self, A: Matrix, curvature: Matrix | None) -> None:
         self.A = linear.dense(A)
-        self.root = None if curvature is None else root(curvature)
+        self.root = None if curvature is None else root(linear.dense(curvature))
         self.r: Array | None = None
 
     def _reduce(self, r: Array) -> None:
@@ -74,16 +75,13 @@ class Orthogonal:
 
 
 class Normal:
-    """Cholesky or sparse LU of a Gram matrix, refined by conjugate gradients on A itself."""
+    """A dense or sparse factorisation of a Gram matrix, refined by conjugate gradients on A itself."""
 
-    def __init__(self, A: Matrix, curvature: Array | None) -> None:
+    def __init__(self, A: Matrix, curvature: Matrix | None, earlier: Orthogonal | Normal | None) -> None:
         m, n = A.shape
-        self.A = (
-            A
-            if linear.is_dense(A)
-            else (linear.dense if isinstance(A, linear.Operator) else linear.sparse)(A)
-        )
-        self.curvature = curvature
+        self.A = _stored(A) if m else sp.csr_array((0, n))
+        self.curvature = None if curvature is None else _stored(curvature)
+        self.sparse: SparseGram | None = earlier.sparse if isinstance(earlier, Normal) else None
         self.wide = curvature is None and 2 * m < n
         self.gram: Any = None
         self.weights: Any = None
@@ -110,15 +108,30 @@ class Normal:
             return self.rescue.solve(r, slope, diagonal)
         return steps.step, steps.gap()
 
+    def _gram(self, A: Matrix, curvature: Matrix | None = None) -> Callable[[Array], Solve]:
+        """The map from a diagonal to the solves with AᵀA + curvature + that diagonal."""
+        if sp.issparse(A) and (curvature is None or sp.issparse(curvature)):
+            self.sparse = SparseGram(linear.sparse(A), curvature, self.sparse)
+            return partial(self.sparse.inverse, np.ones(A.shape[0]))
+        G = upper_gram(A.base, A.scale) if isinstance(A, RowScaled) else linear.dense(A.T @ A).T
+        G = G if curvature is None else G + linear.dense(curvature)
+        return lambda diagonal: substitution(cholesky(G, diagonal, floored=True))
+
     def _inverse(self, diagonal: Array) -> Solve:
         A: Matrix = self.A
-        if sp.issparse(A) and self.curvature is None:
+        longest = np.diff(A.indptr).max(initial=0) if sp.issparse(A) else A.shape[1]
+        if sp.issparse(self.curvature) and longest > too_full(A.shape[1]):
+            # A sparse curvature beside full rows, which are a correction of low rank if they are few.
+            rows = normal_equations.stack([A], np.zeros((A.shape[0], 0)), diagonal, self.curvature, False)
+            newton, nothing = rows.newton(np.ones(A.shape[0]), False), np.zeros(A.shape[0])
+            return lambda v: newton(-v, nothing)[0]
+        if sp.issparse(A) and self.curvature is None and A.nnz:
             counts = np.bincount(A.indices) if self.wide else np.diff(A.indptr)
             if float(counts.max()) ** 2 > 100 * A.nnz:  # a dense line would fill the Gram matrix
                 return _augmented_inverse(A, diagonal)
         if not self.wide:
             if self.gram is None:
-                self.gram = _gram(A, self.curvature)
+                self.gram = self._gram(A, self.curvature)
             return self.gram(diagonal)
         # Woodbury's identity subtracts nearly equal terms when the damping is light, so the
         # preconditioner's damping has a floor.
@@ -129,15 +142,20 @@ class Normal:
             half = (
                 A @ sp.diags_array(np.sqrt(weights)) if sp.issparse(A) else linear.dense(A) * np.sqrt(weights)
             )
-            self.gram, self.weights = _gram(half.T), weights
+            self.gram, self.weights = self._gram(half.T), weights
         inner = self.gram(np.full(A.shape[0], least))
         return lambda v: (v - linear.rmatvec(A, inner(A @ (weights * v)))) / diagonal
 
 
-def system(A: Matrix, curvature: Array | None) -> Orthogonal | Normal:
-    """The system that suits the size of A."""
+def _stored(J: Matrix) -> Matrix:
+    return J if linear.is_dense(J) else (linear.dense if isinstance(J, linear.Operator) else linear.sparse)(J)
+
+
+def system(A: Matrix, curvature: Matrix | None, earlier: Orthogonal | Normal | None) -> Orthogonal | Normal:
+    """The system that suits the size of A. It may take over the earlier one's ordering."""
     m, n = A.shape
-    return (Orthogonal if (m + n) * n * n < _ORTHOGONAL_BELOW or n <= 16 else Normal)(A, curvature)
+    small = (m + n) * n * n < _ORTHOGONAL_BELOW or n <= 16
+    return Orthogonal(A, curvature) if small else Normal(A, curvature, earlier)
 
 
 class ConjugateGradients:
@@ -147,7 +165,13 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, A: Matrix, r: Array, slope: Array | None, diagonal: Any, curvature: Array | None, inverse: Solve
+        self,
+        A: Matrix,
+        r: Array,
+        slope: Array | None,
+        diagonal: Any,
+        curvature: Matrix | None,
+        inverse: Solve,
     ) -> None:
         self.A, self.diagonal, self.curvature, self.inverse = A, diagonal, curvature, inverse
         self.step, self.residual, self.decrease = np.zeros(A.shape[1]), r.copy(), 0.0
@@ -185,21 +209,14 @@ class ConjugateGradients:
         return float(self.gradient @ (self.gradient / self.diagonal)) / 2
 
 
-def _gram(A: Matrix, curvature: Array | None = None) -> Callable[[Array], Solve]:
-    """The map from a diagonal to the solves with AᵀA + curvature + that diagonal."""
-    if sp.issparse(A) and curvature is None:
-        return partial(SparseGram(linear.sparse(A)).inverse, np.ones(A.shape[0]))
-    G = upper_gram(A.base, A.scale) if isinstance(A, RowScaled) else (A.T @ A).T
-    G = G if curvature is None else G + curvature
-    return lambda diagonal: substitution(cholesky(G, diagonal, floored=True))
-
-
-def _augmented_inverse(A: Any, diagonal: Array) -> Solve:
+def _augmented_inverse(A: sp.csr_array, diagonal: Array) -> Solve:
     """Solves with AᵀA + diag through the quasi-definite matrix [[diag, Aᵀ], [A, -I]]."""
-    m, n = A.shape
-    floored = sp.diags_array(np.maximum(diagonal, 1e-10 * linear.column_squares(A)))
-    inverse = sparse_inverse(sp.block_array([[floored, A.T], [A, -sp.eye_array(m)]]), "COLAMD")
-    return lambda v: inverse(np.concatenate([v, np.zeros(m)]))[:n]
+    (m, n), entries = A.shape, A.tocoo()
+    ldl = LDL(n + entries.row, entries.col, m + n)
+    floored = np.maximum(diagonal, 1e-10 * linear.column_squares(A))
+    if ldl.factorise(entries.data, np.concatenate([floored, -np.ones(m)])) is None:
+        raise SubsolverError("The least-squares system is singular.")
+    return lambda v: ldl.solve(np.concatenate([v, np.zeros(m)]))[:n]
 
 
 def root(curvature: Array) -> Array:

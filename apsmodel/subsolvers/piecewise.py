@@ -16,22 +16,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from apsmodel.atoms.base import Piece, Set
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Selection
-from apsmodel.linalg.normal_equations import DenseRows, largest, stack
+from apsmodel.linalg.normal_equations import Rows, largest, stack
 from apsmodel.subsolvers.subproblem import Solution, Subproblem, Term
 
 EPS = float(np.finfo(float).eps)
 FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers that it adds up
 
 
-def refusal(subproblem: Subproblem) -> str | None:
-    """Why the subproblem is not a convex sum of pieces, or None."""
-    for term in subproblem.terms:
+def refusal(terms: Sequence[Term]) -> str | None:
+    """Why the terms are not a convex sum of pieces, or None."""
+    for term in terms:
         name = term.name
         if term.atom.weak_convexity > 0:
             return f"{name} is not convex"
@@ -76,6 +75,8 @@ class Layout:
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
+        if reason := refusal(terms):
+            raise SubsolverError(f"{reason}.")
         check_sets(terms)
         self.terms = [(term.atom, term.weight, term.shape) for term in terms]
         self.maps: list[Matrix | None] = []
@@ -209,7 +210,9 @@ class Point:
 class Saddle:
     """The numbers of one subproblem. `A` also knows H."""
 
-    def __init__(self, subproblem: Subproblem, layout: Layout, small: bool = False) -> None:
+    def __init__(
+        self, subproblem: Subproblem, layout: Layout, small: bool = False, earlier: Rows | None = None
+    ) -> None:
         self.subproblem, self.layout = subproblem, layout
         self.n = n = subproblem.gradient.size
         blocks, offsets = [], [np.empty(0)]
@@ -224,7 +227,7 @@ class Saddle:
         h = np.zeros(self.g.size)
         h[:n] = (1.0 if subproblem.metric is None else subproblem.metric) / subproblem.gamma
         self.h = h[:n]
-        self.A = stack(blocks, layout.border, h, subproblem.curvature, small)
+        self.A = stack(blocks, layout.border, h, subproblem.curvature, small, earlier)
         self.b = layout.levelled(np.concatenate(offsets) - layout.shift)
         self.feasible = True
         self.violation = layout.excess(self.b) if layout.hard.size else self.b[:0]
@@ -270,11 +273,7 @@ class Saddle:
 
     def energy(self, force: Array) -> float:
         """force @ H⁻¹ @ force / 2."""
-        if self.A.H is None:
-            return force.dot(force / self.h) / 2
-        assert isinstance(self.A, DenseRows)
-        y = blas.dtrsv(self.A.root[: self.n, : self.n], force, trans=1)
-        return y.dot(y) / 2
+        return force.dot(force / self.h) / 2 if self.A.H is None else self.A.energy(force)
 
     def point(self, x: Array, moved: Array, u: Array, slack: Array, force: Array, enough: float) -> Point:
         """Certify x and u, given moved = A x and force = g + H x + Aᵀu.

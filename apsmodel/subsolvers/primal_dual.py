@@ -21,7 +21,7 @@ from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers.dual_blocks import Block, Map
-from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind
+from apsmodel.subsolvers.proximal import EPS, DirectPart
 from apsmodel.subsolvers.subproblem import Accuracy
 
 _SINGLE_ERROR = 1e-6  # allowed for a product in single precision, relative to the norms of its factors
@@ -96,11 +96,7 @@ class PrimalDual:
         least = columns.min(initial=np.inf, where=columns > 0)
         if not columns.max() > 16 * least:
             columns, least = np.sign(columns), 1.0
-        columns = np.maximum(columns, 1e-6 * least)
-        for stage in self.part.stages:
-            if stage.kind is Kind.COUPLED:
-                shape = stage.term.matrix.factors**2
-                columns[stage.index] = shape * (columns[stage.index].mean() / shape.mean())
+        columns = self.part.levelled(np.maximum(columns, 1e-6 * least))
         return 1.0 if (columns == columns[0]).all() else columns
 
     def _primal_length(self, s: Array) -> float:

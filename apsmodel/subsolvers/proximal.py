@@ -236,6 +236,14 @@ class DirectPart:
             raise InfeasibleError("The bounds on an entry contradict each other.")
         return lower, upper
 
+    def levelled(self, columns: Array) -> Array:
+        """A diagonal like this one, under which each coupled stage has one step for all its entries."""
+        for stage in self.stages:
+            if stage.kind is Kind.COUPLED:
+                shape = stage.term.matrix.factors**2
+                columns[stage.index] = shape * (columns[stage.index].mean() / shape.mean())
+        return columns
+
     def holds_at_zero(self) -> bool:
         """Whether the zero step is in every set taken in."""
         for term in (stage.term for stage in self.stages):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,8 @@ _RIVALS = {ClosedForm.name: (100, 30, 1), InteriorPoint.name: (100, 80, 1), Cvxp
 # When the model is the objective, more digits cost less than a fresh start does.
 _FINAL, _FINAL_FIRST_ORDER = 1e-10, 1e-3
 
+_Plan = list[tuple[Subsolver, bool]]  # each with whether it needs weakly convex penalties split
+
 
 class Route:
     """The subsolvers that serve one model in one run: the one asked for, or for "auto" the best in order.
@@ -43,17 +45,32 @@ class Route:
     def __init__(self, choice: str = "auto") -> None:
         self.choice = choice
         self._solvers: dict[str, Subsolver] = {}
-        self._plans: dict[bool, list[tuple[Subsolver, bool]]] = {}
+        self._plans: dict[Hashable, _Plan] = {}
+        self._begun = False
         self._on_trial: FirstOrder | None = None
 
     def first(self, subproblem: Subproblem) -> str:
         """The name of the subsolver that is tried first."""
-        return self._plan(subproblem)[0][0].name
+        return self._plan(_tidied(subproblem))[0][0].name
 
     def solve(self, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         """Solve with the first subsolver that succeeds, or raise `SubsolverError`."""
         deadline.check()
+        subproblem = _tidied(subproblem)
         plan = self._plan(subproblem)
+        try:
+            return self._follow(plan, subproblem, accuracy)
+        except SubsolverError as error:
+            # What applies depends on the numbers too: a prox that couples entries needs them scaled alike.
+            if isinstance(error, InfeasibleError) or not any(
+                solver.refusal(_majorised(subproblem)[0] if convexify else subproblem)
+                for solver, convexify in plan
+            ):
+                raise
+        del self._plans[_build(subproblem)]
+        return self._follow(self._plan(subproblem), subproblem, accuracy)
+
+    def _follow(self, plan: _Plan, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
         if (hopeful := self._on_trial) is plan[0][0]:
             with contextlib.suppress(SubsolverError):
                 solution = (_solve_majorised if plan[0][1] else _solve)(hopeful, subproblem, accuracy)
@@ -71,17 +88,26 @@ class Route:
                     raise
         raise AssertionError("A plan is never empty.")
 
-    def _plan(self, subproblem: Subproblem) -> list[tuple[Subsolver, bool]]:
-        key = subproblem.curvature is None
-        if key not in self._plans:
-            self._plans[key] = self._choose(subproblem)
+    def _plan(self, subproblem: Subproblem) -> _Plan:
+        """Only the first subproblem can show a mistake. For a later one, whatever applies takes over."""
+        if (key := _build(subproblem)) not in self._plans:
+            try:
+                self._plans[key] = self._choose(subproblem, self.choice)
+            except ModelError:
+                if not self._begun:
+                    raise
+                try:
+                    self._plans[key] = self._choose(subproblem, "auto")
+                except ModelError as error:
+                    raise SubsolverError(str(error)) from None
+            self._begun = True
         return self._plans[key]
 
-    def _choose(self, subproblem: Subproblem) -> list[tuple[Subsolver, bool]]:
+    def _choose(self, subproblem: Subproblem, choice: str) -> _Plan:
         convex = _majorised(subproblem)[0]
-        plan: list[tuple[Subsolver, bool]] = []
+        plan: _Plan = []
         reasons = {}
-        for name in _preferences(convex) if self.choice == "auto" else [self.choice]:
+        for name in _preferences(convex) if choice == "auto" else [choice]:
             solver = self._solvers[name] = self._solvers.get(name) or SUBSOLVERS[name]()
             reason = solver.refusal(subproblem)
             convexify = reason is not None and convex is not subproblem
@@ -92,18 +118,16 @@ class Route:
                     break
         if plan:
             return self._trial(convex, plan[0][0].name, convex is not subproblem) + plan
-        if self.choice == "auto":
+        if choice == "auto":
             raise ModelError(
                 f"No subsolver takes these terms together: {reasons[FirstOrder.name]}, and "
                 f"{reasons[Cvxpy.name]}. Give each such atom its own variable or entries, or define the "
                 "missing method on it."
             )
         able = " or ".join(dict.fromkeys(f'"{solver.name}"' for solver, _ in Route()._plan(subproblem)))
-        raise ModelError(
-            f'subsolver="{self.choice}" does not apply: {reasons[self.choice]}. Use "auto", or {able}.'
-        )
+        raise ModelError(f'subsolver="{choice}" does not apply: {reasons[choice]}. Use "auto", or {able}.')
 
-    def _trial(self, subproblem: Subproblem, name: str, convexify: bool) -> list[tuple[Subsolver, bool]]:
+    def _trial(self, subproblem: Subproblem, name: str, convexify: bool) -> _Plan:
         """The first-order method, if it deserves a trial ahead of the named subsolver."""
         if self.choice != "auto" or name not in _RIVALS:
             return []
@@ -122,6 +146,25 @@ class Route:
         return [(self._on_trial, convexify)]
 
 
+def _build(subproblem: Subproblem) -> Hashable:
+    """What a plan depends on: the kinds of atoms and matrices, and their sizes to within a factor of two."""
+    terms = [(type(t.atom), type(t.matrix), t.offset.size.bit_length()) for t in subproblem.terms]
+    return type(subproblem.curvature), *terms
+
+
+def _tidied(subproblem: Subproblem) -> Subproblem:
+    """The same subproblem, with a diagonal curvature moved into the metric, and a small one made dense."""
+    C = subproblem.curvature
+    if C is None or isinstance(C, np.ndarray):
+        return subproblem
+    if not (linear.is_dense(C) or isinstance(C, linear.Operator)):
+        C = linear.sparse(C)
+        if np.count_nonzero(diagonal := C.diagonal()) == np.count_nonzero(C.data):
+            metric = (1.0 if subproblem.metric is None else subproblem.metric) + subproblem.gamma * diagonal
+            return replace(subproblem, metric=metric, curvature=None)
+    return replace(subproblem, curvature=linear.dense(C) if linear.is_dense(C) or linear.is_small(C) else C)
+
+
 def _preferences(subproblem: Subproblem) -> list[str]:
     """The subsolvers in the order of their expected speed."""
     n, terms = len(subproblem.center), subproblem.terms
@@ -134,7 +177,7 @@ def _preferences(subproblem: Subproblem) -> list[str]:
         if np.isfinite(piece.upper - piece.lower).any()
     )
     small = (n <= 30 or (n <= 50 and rows <= 100)) and kinks <= 30 and rows <= 1000
-    operator = any(isinstance(J, linear.Operator) for J in mixing) and n > 200
+    operator = any(isinstance(J, linear.Operator) for J in [*mixing, subproblem.curvature]) and n > 200
     piecewise = [ActiveSet.name] * small + [InteriorPoint.name]
     if operator:
         return [ClosedForm.name, FirstOrder.name, Cvxpy.name]

@@ -58,8 +58,8 @@ class Subproblem:
 
         gradient @ s + s @ curvature @ s / 2 + sum of the terms + sum(metric * s**2) / (2 gamma).
 
-    `center` is the point that the step leaves. `curvature` is dense and positive semidefinite, and
-    `metric` is positive. None means no curvature, and a metric of ones.
+    `center` is the point that the step leaves. `curvature` is any positive semidefinite `Matrix`,
+    and `metric` is positive. None means no curvature, and a metric of ones.
     """
 
     center: Array
@@ -67,7 +67,7 @@ class Subproblem:
     gradient: Array
     terms: Sequence[Term]
     metric: Array | None = None
-    curvature: Array | None = None
+    curvature: Matrix | None = None
 
     def proximal(self, step: Array) -> float:
         """The proximal term at the step."""
@@ -77,7 +77,7 @@ class Subproblem:
         """How far the model falls along the step, term by term. Sets and the proximal term are left out."""
         total = -float(self.gradient @ step)
         if self.curvature is not None:
-            total -= float(step @ self.curvature @ step) / 2
+            total -= float(step @ (self.curvature @ step)) / 2
         for term in self.terms:
             if not term.atom.is_set:
                 before = term.offset.reshape(term.shape)
