@@ -18,6 +18,7 @@ from apsmodel.subsolvers.costs import worth
 from apsmodel.subsolvers.first_order import FirstOrder
 from apsmodel.subsolvers.interior_point import InteriorPoint
 from apsmodel.subsolvers.proximal import all_squares
+from apsmodel.subsolvers.snapping import snapped
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Subsolver
 from apsmodel.subsolvers.working_set import WorkingSet
 
@@ -189,7 +190,12 @@ def _solve(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Sol
     if accuracy.final:
         share = _FINAL_FIRST_ORDER if solver.name == FirstOrder.name else _FINAL
         accuracy = replace(accuracy, relative=min(accuracy.relative, share))
-    return solver.solve(subproblem, accuracy)
+    return _exact_at_kinks(solver, subproblem, accuracy)
+
+
+def _exact_at_kinks(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
+    solution = solver.solve(subproblem, accuracy)
+    return solution if solver.name in (ClosedForm.name, WorkingSet.name) else snapped(subproblem, solution)
 
 
 def _majorised(subproblem: Subproblem) -> tuple[Subproblem, dict[int, linear.Array]]:
@@ -208,5 +214,5 @@ def _majorised(subproblem: Subproblem) -> tuple[Subproblem, dict[int, linear.Arr
 
 def _solve_majorised(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
     convex, slopes = _majorised(subproblem)
-    solution = solver.solve(convex, accuracy)
+    solution = _exact_at_kinks(solver, convex, accuracy)
     return replace(solution, multipliers=[u + slopes.get(k, 0.0) for k, u in enumerate(solution.multipliers)])
