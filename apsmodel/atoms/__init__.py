@@ -1,5 +1,6 @@
 """The atoms and sets: one class an atom, one file a family."""
 
+from apsmodel.atoms import complexes  # noqa: F401  (it registers the atoms of complex arguments)
 from apsmodel.atoms.affine import Affine
 from apsmodel.atoms.balls import Ball, SecondOrderCone, Sphere
 from apsmodel.atoms.base import Atom, Piece, Set

@@ -14,7 +14,15 @@ import scipy.sparse as sp
 from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, uncalled
-from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, OnlyVariable, Shape, UntraceableError
+from apsmodel.language.expression import (
+    BUILDERS,
+    NONSMOOTH,
+    SMOOTH,
+    Expr,
+    OnlyVariable,
+    Shape,
+    UntraceableError,
+)
 from apsmodel.language.nodes import as_expr
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
@@ -107,6 +115,8 @@ class _AtomType(type):
                 f"{cls.__name__}({z}) has a number where the expression goes. For a weight, write "
                 f"{z} * {cls.__name__}()."
             )
+        if isinstance(z := given.get(slot or ""), Expr) and z.is_complex:
+            return cls(**given | {slot: OnlyVariable()}).rebuilt([z])
         atom: Any = object.__new__(cls)
         atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}
         atom._live = tuple(key for key, value in atom._settings.items() if isinstance(value, Expr))
@@ -291,6 +301,8 @@ class Atom(Expr, metaclass=_AtomType):
         return self._present
 
     def rebuilt(self, args: Sequence[Expr]) -> Self:
+        if args[0].is_complex:
+            return BUILDERS[Atom](self, args[0])
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         twin._apply(args[0])

@@ -12,20 +12,14 @@ import scipy.sparse as sp
 from apsmodel.errors import ModelError
 from apsmodel.linalg.linear import MAX_ENTRIES, Array, Matrix, Operator
 
-_COMPLEX = (
-    "{what} is complex, and only real problems are solved. Write the real and imaginary parts as separate "
-    "real arrays: with x = u + iv, A @ x has the parts A.real @ u - A.imag @ v and A.imag @ u + A.real @ v, "
-    "and abs(A @ x)**2 is the sum of their squares."
-)
-
 
 class ComplexError(ModelError):
     """Complex numbers, where only real ones can be used."""
 
     @classmethod
     def of(cls, what: str, remedy: str = "") -> ComplexError:
-        """The refusal, which shows the real formulation."""
-        return cls(_COMPLEX.format(what=what) + remedy)
+        """The refusal."""
+        return cls(f"{what} is complex, where real numbers are needed. Take its abs, .real or .imag.{remedy}")
 
 
 def check_not_cvxpy(value: Any) -> None:
@@ -67,6 +61,14 @@ def as_array(value: Any, what: str = "The data") -> Array:
     if array.dtype.kind not in "biuf" or _has_pandas_na(value):
         _check_cells(np.asarray(value, dtype=object), what)
     return array.astype(np.float64, copy=False)
+
+
+def as_numbers(value: Any, what: str = "The data") -> Array:
+    """Like `as_array`, but complex data is complex128."""
+    try:
+        return as_array(value, what)
+    except ComplexError:
+        return np.asarray(value.toarray() if sp.issparse(value) else value, complex)
 
 
 def check_unmasked(value: Any, what: str) -> None:

@@ -64,7 +64,7 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     """Apply a NumPy function to expressions, or put that off while the variable is not yet known."""
     if function not in BUILDERS:
         BUILDERS["load"]()  # its library's rules may not have been needed yet
-    builder = BUILDERS.get(function)
+    builder: Any = BUILDERS.get(function)
     if builder is None:
         refuse(f"{operation_name(function)} cannot be applied to an expression. {DIFFERENCE_IT}")
     for arg in args:
@@ -72,6 +72,8 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
             return Deferred(function, args, kwargs)
     if kwargs:
         kwargs = _without_defaults(kwargs)
+    if is_complex(args) or (kwargs and is_complex(list(kwargs.values()))):
+        builder = BUILDERS[complex](function)
     try:
         return builder(*args, **kwargs)
     except UntraceableError as error:
@@ -107,6 +109,16 @@ def _any_pending(items: Iterable[Any]) -> bool:
     return any(isinstance(item, Expr) and item.pending for item in items)
 
 
+def is_complex(value: Any) -> bool:
+    """Whether this is a complex expression, number, array or operator, or a list with one inside."""
+    if isinstance(value, Expr):
+        return value.is_complex
+    if type(value) in (list, tuple):
+        return any(map(is_complex, value))
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return kind == "c" or type(value) is complex or (kind == "O" and is_complex(list(np.ravel(value))))
+
+
 def _outranks(other: Any) -> bool:
     """Whether this operand is one of the tracer's own arrays, which handle expressions themselves."""
     return getattr(type(other), "outranks_expressions", False)
@@ -123,9 +135,9 @@ def _operator(function: Any, reflected: bool = False) -> Callable[[Any, Any], An
     def method(self: Expr, other: Any) -> Any:
         # Long formulas spend their tracing time here, so the usual case skips `build`.
         kind = type(other)
-        if self.pending or not (
-            kind is float or kind is int or (isinstance(other, Expr) and not other.pending)
-        ):
+        plain = kind is float or kind is int
+        plain = plain or (isinstance(other, Expr) and not (other.pending or other.is_complex))
+        if self.pending or self.is_complex or not plain:
             if _outranks(other):
                 return NotImplemented
             return build(function, other, self) if reflected else build(function, self, other)
@@ -147,6 +159,8 @@ class Expr:
     shape: Shape = ()
     degree: int = CONSTANT
     pending: bool = False  # it applies to "the problem's only variable", which is not known yet
+    is_complex: bool = False
+    alias: Expr | None = None  # what is printed in its place, where the user's call became several nodes
     bend_known: bool = True  # False where `bend` leaves out second derivatives that cannot be had
 
     # These make SciPy's sparse matrices and pandas hand an operation over to the expression.
@@ -200,8 +214,13 @@ class Expr:
 
     @property
     def real(self) -> Expr:
-        """Expressions are real, so this is the expression itself."""
-        return self
+        """The real part."""
+        return build(np.real, self)
+
+    @property
+    def imag(self) -> Expr:
+        """The imaginary part."""
+        return build(np.imag, self)
 
     @property
     def flat(self) -> Expr:
@@ -214,6 +233,8 @@ class Expr:
             dtype
         ).kind in "iuf":
             return build(np.where, self, 1.0, 0.0)
+        if np.dtype(dtype) == np.complex128:
+            return build(np.add, self, 0j)
         if np.dtype(dtype) != np.float64:
             refuse(f"An expression is float64, and cannot be converted to {np.dtype(dtype)}.")
         return self
@@ -240,9 +261,9 @@ class Expr:
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
     take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))
     argmin, argmax, argsort, any, all = map(_forward, (np.argmin, np.argmax, np.argsort, np.any, np.all))
-    conj = conjugate = copy
+    conj = conjugate = _forward(np.conjugate)
     # With pandas data, a real call has a Series where a trace has an expression.
-    abs, pow, to_numpy, values = _forward(np.absolute), _forward(np.power), copy, real
+    abs, pow, to_numpy, values = _forward(np.absolute), _forward(np.power), copy, property(copy)
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
@@ -311,7 +332,7 @@ class Expr:
 
 
 class Variable(Expr):
-    """An unknown: a real scalar, vector or matrix.
+    """An unknown: a scalar, vector or matrix.
 
     Parameters
     ----------
@@ -319,11 +340,18 @@ class Variable(Expr):
         Its shape.
     name : str, optional
         What explanations, errors and results call it.
+    complex : bool, default False
+        Whether its entries are complex.
     """
 
     degree = AFFINE
 
-    def __init__(self, shape: int | Sequence[int] = (), name: str | None = None) -> None:
+    def __new__(cls, *args: Any, complex: bool = False, **options: Any) -> Any:
+        return BUILDERS[Variable](*args, **options) if complex else super().__new__(cls)
+
+    def __init__(
+        self, shape: int | Sequence[int] = (), name: str | None = None, *, complex: bool = False
+    ) -> None:
         sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         if not all(isinstance(k, int | np.integer) and k > 0 for k in sizes):
             raise ModelError(f"A Variable's shape is a positive integer or a tuple of them, not {shape!r}.")
@@ -346,6 +374,15 @@ class Variable(Expr):
         )
 
     value = property(_holds_no_value, _holds_no_value)  # type: ignore[assignment]
+
+    @property
+    def written(self) -> Expr:
+        """What the user's functions and atoms are applied to."""
+        return self
+
+    def presented(self, value: Any) -> Any:
+        """Its value as the user sees it."""
+        return value
 
     def answers_to(self, key: Any) -> bool:
         """Whether the key is this variable, a copy of it from another process, or its name."""
@@ -374,10 +411,13 @@ class Parameter(Expr):
     Parameters
     ----------
     value : array_like
-        The first value. It fixes the shape.
+        The first value. It fixes the shape, and whether values may be complex.
     name : str, optional
         What explanations and errors call it.
     """
+
+    def __new__(cls, value: Any = None, name: str | None = None) -> Any:
+        return BUILDERS[Parameter](value, name) if is_complex(value) else super().__new__(cls)
 
     def __init__(self, value: Any, name: str | None = None) -> None:
         self.name = name
@@ -397,11 +437,14 @@ class Parameter(Expr):
     @value.setter
     def value(self, value: Any) -> None:
         array = as_array(value, self._called)
-        if array.shape != self.shape:
-            raise ModelError(f"{self._called} has shape {self.shape}, and the new value has {array.shape}.")
+        self._check_shape(self.shape, array.shape)
         if np.isnan(array).any():
             raise ModelError(f"{self._called} has {first_bad_entry(array)}.")
         self._value: Array = array.copy()
+
+    def _check_shape(self, own: Shape, new: Shape) -> None:
+        if new != own:
+            raise ModelError(f"{self._called} has shape {own}, and the new value has {new}.")
 
     def evaluate(self, *values: Any) -> Any:
         return self._value[()]

@@ -38,7 +38,7 @@ def _named(name: str) -> Function:
     return FUNCTIONS[name]
 
 
-def _define(
+def define(
     ufunc: Any,
     *partials: Rule,
     aa: Rule | None = None,
@@ -50,8 +50,14 @@ def _define(
     """`aa`, `ab` and `bb` are the second partials. `fast` is an equal function that is quicker on scalars."""
     seconds = {pair: rule for pair, rule in {(0, 0): aa, (0, 1): ab, (1, 1): bb}.items() if rule}
     function = Function(ufunc.__name__.lstrip("_"), fast or ufunc, partials, seconds, kinked)
-    FUNCTIONS[function.name] = UFUNCS[ufunc] = function
+    FUNCTIONS[function.name] = function
     return function
+
+
+def _define(ufunc: Any, *partials: Rule, **options: Any) -> Function:
+    """A ufunc whose builder is just its function."""
+    UFUNCS[ufunc] = define(ufunc, *partials, **options)
+    return UFUNCS[ufunc]
 
 
 def _bell(a: Any) -> Any:
@@ -71,7 +77,7 @@ def _logistic(a: Any) -> Any:
     return special.expit(a) * special.expit(-a)
 
 
-def _over(a: Any, b: Any) -> Any:
+def over(a: Any, b: Any) -> Any:
     """a / b, and zero where a is."""
     return a / (b + (a == 0) * (b == 0))
 
@@ -172,25 +178,25 @@ _define(special.entr, lambda a, f: -1 - np.log(a), aa=lambda a, f: -1 / a)
 _define(
     special.xlogy,
     lambda a, b, f: np.log(b),
-    lambda a, b, f: _over(a, b),
+    lambda a, b, f: over(a, b),
     ab=lambda a, b, f: 1 / b,
-    bb=lambda a, b, f: -_over(a, b * b),
+    bb=lambda a, b, f: -over(a, b * b),
 )
 _define(
     special.rel_entr,
     lambda a, b, f: 1 + np.log(a / b),
-    lambda a, b, f: -_over(a, b),
+    lambda a, b, f: -over(a, b),
     aa=lambda a, b, f: 1 / a,
     ab=lambda a, b, f: -1 / b,
-    bb=lambda a, b, f: _over(a, b * b),
+    bb=lambda a, b, f: over(a, b * b),
 )
 _define(
     special.kl_div,
     lambda a, b, f: np.log(a / b),
-    lambda a, b, f: 1 - _over(a, b),
+    lambda a, b, f: 1 - over(a, b),
     aa=lambda a, b, f: 1 / a,
     ab=lambda a, b, f: -1 / b,
-    bb=lambda a, b, f: _over(a, b * b),
+    bb=lambda a, b, f: over(a, b * b),
 )
 _define(
     special.huber,

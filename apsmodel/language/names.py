@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from apsmodel.language.complexes import Complex
 from apsmodel.language.expression import Constant, Expr, Parameter, Variable, walk
 from apsmodel.language.nodes import Elementwise
 
@@ -89,7 +90,8 @@ def label(nodes: Iterable[Expr], scope: Mapping[str, Any], invent: bool = True) 
     """
     leaves: list[Any] = []
     holders: list[Any] = []
-    for node in nodes:
+    nodes = list(nodes)
+    for node in nodes + walk(node.alias for node in nodes if node.alias is not None):
         if not node.args:
             leaves.append(node)
         elif type(node) is not Elementwise and getattr(node, "function", None) is not None:
@@ -99,6 +101,8 @@ def label(nodes: Iterable[Expr], scope: Mapping[str, Any], invent: bool = True) 
                 n for n in walk(v for v in node.settings().values() if isinstance(v, Expr)) if not n.args
             ]
     known = names_by_id(scope)
+    # The user holds a complex variable, and the graph the real one behind it.
+    known |= {id(v.parts): known[id(v)] for v in scope.values() if isinstance(v, Complex) and id(v) in known}
     taken = {getattr(node, "name", None) for node in leaves + holders}
     for node in leaves:
         if type(node) is Constant:

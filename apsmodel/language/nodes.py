@@ -23,6 +23,7 @@ from apsmodel.language.expression import (
     Expr,
     Shape,
     build,
+    is_complex,
 )
 from apsmodel.language.functions import DIVIDE, MULTIPLY, Function
 from apsmodel.linalg import linear
@@ -46,6 +47,8 @@ def as_expr(value: Any) -> Expr:
         array = as_array(value)
         return Constant(array.copy()[()] if array.size <= _SNAPSHOT else array, value if array.ndim else None)
     if isinstance(value, list | tuple):
+        if is_complex(value):
+            return build(np.stack, list(value))
         items = [as_expr(item) for item in value]
         if any(item.pending for item in items):
             return build(np.stack, items)
@@ -56,7 +59,7 @@ def as_expr(value: Any) -> Expr:
     check_unmasked(value, "The data")
     cells = np.asarray(value)
     flat = as_expr(cells.ravel().tolist())
-    return flat.reshape(cells.shape) if flat.pending else reshaped(flat, cells.shape + flat.shape[1:])
+    return flat.reshape(cells.shape + flat.shape[1:])
 
 
 def holds_expressions(value: Any) -> bool:

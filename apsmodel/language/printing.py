@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.language import nodes
+from apsmodel.language.complexes import Alias
 from apsmodel.language.expression import (
     BUILDERS,
     Comparison,
@@ -95,6 +96,8 @@ class _Printer:
             return self.data(node, depth)
         if id(node) in self.names:
             return self.names[id(node)], _SUM if " + " in self.names[id(node)] else _ATOM
+        if node.alias is not None:
+            return self.text(node.alias, depth)
         if hasattr(node, "spell") and depth > 0:
             return node.spell([self.at(_SUM, arg, depth - 1) for arg in node.args], self.typeset), _ATOM
         if not node.args:
@@ -144,6 +147,8 @@ class _Printer:
             value, np.complexfloating
         ):
             return self.number(float(value))
+        if isinstance(value, complex):
+            return (f"{value:.6g}", _SUM) if value.real else (f"{value.imag:.6g}j", _PRODUCT)
         if isinstance(value, np.ndarray) and value.size <= _ITEMS:
             value = value.tolist()
             if not isinstance(value, list):
@@ -333,7 +338,7 @@ _RULES: dict[type, Callable[[_Printer, Any, int], _Text]] = {
     nodes.Reshape: _Printer.reshape,
     nodes.Concat: _Printer.concat,
     nodes.Mark: _Printer.mark,
-    Deferred: _Printer.deferred,
+    **dict.fromkeys((Deferred, Alias), _Printer.deferred),
     Comparison: lambda self, node, depth: self.infix(
         node.relation, *(self.text(a, depth) for a in node.args)
     ),

@@ -30,7 +30,6 @@ def untraced(v):
         (lambda: solve(SumSquares(Residual(lambda v: untraced(v) - b[:, None])), ZERO), r"\(50, 1\)"),
         (lambda: solve(lambda v: ((2 * b).reshape(-1, 1) - untraced(v)).var(), ZERO), r"\(50, 1\)"),
         (lambda: solve(SumSquares(Residual(lambda v: untraced(v) - A[:, :1])), ZERO), r"\(50, 1\)"),
-        (lambda: solve(lambda v: np.abs((A + 1j) @ v - b).sum(), ZERO), "A.real @ u"),
         (lambda: solve(lambda v: np.abs(C @ np.asarray(v, float) - b).sum(), ZERO), "C is complex"),
         (lambda: aps.Prox(Norm1(0.1)), r"0.1 \* Norm1\(\)"),
         (lambda: Variable(3, 4), r"Variable\(\(3, 4\)\)"),
@@ -61,7 +60,7 @@ def test_deliberate_uses_are_not_refused():
         assert Problem(SumSquares(Residual(c)), x0=ZERO).value(ZERO) == pytest.approx((c(ZERO) ** 2).sum())
     assert Problem(lambda v: Norm1(v[0]) + v @ v, x0=ZERO).value(ZERO + 1) == 9
     inside = Problem(aps.Smooth(lambda v: (np.abs(C @ v - b) ** 2).sum()), x0=ZERO)
-    assert "complex" in str(inside.explain())
+    assert "finite differences" not in str(inside.explain())
 
 
 def test_a_variable_has_no_value():

@@ -94,13 +94,12 @@ def test_a_spelling_has_numpys_value_and_its_derivative(source):
     ("source", "message"),
     [
         ("np.unique(x)", "unique cannot be applied"),
-        ("np.interp(x, b, b)", "interp cannot be applied"),
+        ("np.interp(x, b, b)", "interp is traced in its values"),
         ("x // 2", "floor_divide cannot be applied"),
         ("np.add.accumulate(x)", r"add\.accumulate cannot be applied"),
         ("np.sum(x, where=b > 0)", "sum of an expression does not take where="),
         ("x.sum(dtype=int)", "does not take dtype="),
         ("x.astype(int)", "cannot be converted to int"),
-        ("np.linalg.solve(np.outer(x, x), b)", "matrix of fixed data"),
         ("x[x > 0].mean()", "varying number of entries"),
         ("0 <= x <= 1", "two constraints"),
         ("max(x[0], x[1])", "np.maximum"),
@@ -204,8 +203,6 @@ def test_a_sparse_matrix_in_entrywise_arithmetic():
         (np.ma.array([1, 2, 3], mask=[0, 1, 0]), "1 masked entries"),
         (np.zeros(0), "empty"),
         ([[1, 2], [3]], "not a rectangular"),
-        (np.array([1, 2j, 3]), "complex.*A.real @ u - A.imag @ v"),
-        (1j, "complex"),
         (None, "None"),
     ],
 )
@@ -215,10 +212,7 @@ def test_bad_data_is_named(b, message):
             use(Variable(3))
 
 
-def test_complex_or_one_way_operators_are_refused():
-    for A in (sp.csr_array(1j * WHOLE), aslinearoperator(1j * WHOLE)):
-        with pytest.raises(ModelError, match="complex"):
-            A @ Variable(3)
+def test_one_way_operators_are_refused():
     x = Variable(3)
     program = Program([LinearOperator((4, 3), WHOLE.__matmul__, dtype=float) @ x], Layout([x]))
     with pytest.raises(ModelError, match="no rmatvec"):

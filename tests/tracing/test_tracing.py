@@ -193,7 +193,6 @@ def decays(x):
         (lambda x: np.asarray(x, dtype=float) ** 2, "plain numbers"),
         (lambda x: np.array([x[0], x[1] ** 2], float), "plain numbers"),
         (lambda x: x[0] ** 2 if x[0] > 0 else x[1] ** 3, "branches"),
-        (lambda x: np.abs(np.exp(1j * x).sum()), "complex"),
         (lambda x: x**2 if type(x) is np.ndarray else x**3, "differs"),
         (fills, "in place"),
         (accumulates, "in place"),

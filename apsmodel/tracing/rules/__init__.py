@@ -4,10 +4,22 @@ import importlib
 import sys
 
 from apsmodel.language.expression import builds
-from apsmodel.tracing.rules import numpy, products, selections  # noqa: F401  (they register the builders)
+from apsmodel.tracing.rules import (  # noqa: F401  (they register the builders)
+    complexes,
+    convolution,
+    fourier,
+    linalg,
+    numpy,
+    products,
+    selections,
+    special,
+    tables,
+)
 
 # A library's module, and the file of its rules. That is imported only once the user has imported the module.
-LAZY: dict[str, str] = {}
+LAZY: dict[str, str] = {
+    f"scipy.{name}": name for name in ("fft", "fftpack", "interpolate", "ndimage", "signal", "spatial")
+}
 
 
 @builds("load")

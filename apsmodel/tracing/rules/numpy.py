@@ -377,4 +377,4 @@ BUILDERS.update(
         (np.logaddexp, "reduce"): functools.partial(_along_first_axis, _logsumexp),
     }
 )
-BUILDERS.update(dict.fromkeys((np.positive, np.conjugate, np.real, np.copy), _itself))
+BUILDERS.update(dict.fromkeys((np.positive, np.copy), _itself))

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from apsmodel.language import arithmetic
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.data import as_array
-from apsmodel.language.expression import DIFFERENCE_IT, Expr, UntraceableError, build, builds
+from apsmodel.language.expression import Expr, UntraceableError, build, builds
 from apsmodel.language.nodes import as_expr, holds_expressions
-from apsmodel.linalg.linear import MAX_ENTRIES, Array, Operator
+from apsmodel.linalg.linear import Array, Operator
 
 _DENSE_TRIANGLE = 2000  # a running total of more entries is an operator
 
@@ -97,13 +96,6 @@ def _matrix_power(a: Expr, n: int) -> Expr:
     return _multi_dot([a] * n)
 
 
-@builds(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Expr:
-    if holds_expressions(a):
-        raise UntraceableError(f"np.linalg.solve needs a matrix of fixed data. {DIFFERENCE_IT}")
-    return arithmetic.matmul(np.linalg.inv(as_array(a)), b)
-
-
 @builds(np.polyval)
 def _polyval(p: Any, x: Any) -> Expr:
     first, *rest = _operand(p)
@@ -178,7 +170,7 @@ def _contracted(a: Any, left: str, b: Any, right: str, needed: str, sizes: dict[
     return product.reshape([sizes[k] for k in held]), held
 
 
-# Running totals, convolutions and quadrature.
+# Running totals and quadrature.
 
 
 def _running_total_backwards(u: Array) -> Array:
@@ -192,35 +184,6 @@ def _cumsum(a: Any, axis: int | None = None) -> Expr:
     lower = np.tri(n) if n <= _DENSE_TRIANGLE else Operator((n, n), np.cumsum, _running_total_backwards)
     totals: Any = arithmetic.matmul(lower, lines.reshape(n, -1) if lines.ndim > 2 else lines)
     return np.moveaxis(totals.reshape(lines.shape), 0, axis or 0)  # type: ignore[return-value]
-
-
-@builds(np.convolve)
-def _convolve(a: Any, v: Any, mode: str = "full") -> Expr:
-    a, v = sorted((np.atleast_1d(_operand(part)) for part in (a, v)), key=lambda p: not isinstance(p, Expr))
-    if a.ndim > 1 or v.ndim > 1:
-        raise ShapeError(f"np.convolve takes vectors, and got shapes {a.shape} and {v.shape}.")
-    m, k = a.size, v.size
-    if m * k > MAX_ENTRIES // 4:
-        raise UntraceableError(f"np.convolve of {m:,} and {k:,} entries is too large. Use a LinearOperator.")
-    short, long = sorted((m, k))
-    windows = {
-        "full": (0, m + k - 1),
-        "same": ((short - 1) // 2, long),
-        "valid": (short - 1, long - short + 1),
-    }
-    start, length = windows[mode]
-    i, j = np.divmod(np.arange(m * k), k)
-    if isinstance(v, Expr):
-        matrix, a = sp.csr_array((np.ones(m * k), (i + j, i * k + j))), _outer(a, v).ravel()
-    else:
-        matrix = sp.csr_array((v[j], (i + j, i)))
-    return arithmetic.matmul(matrix[start : start + length], a)
-
-
-@builds(np.correlate)
-def _correlate(a: Any, v: Any, mode: str = "valid") -> Expr:
-    a, v = _operand(a), _operand(v)
-    return _convolve(a, v[::-1], mode) if a.size >= v.size else _convolve(v, a[::-1], mode)[::-1]
 
 
 @builds(np.trapezoid)
