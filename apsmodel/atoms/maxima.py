@@ -49,6 +49,33 @@ class Max(Atom):
         return [Piece(0.0, np.inf, total=1.0)]
 
 
+class RowMax(Atom):
+    """The sum over a matrix's rows of the largest entry. It is not exported: classification finds it."""
+
+    monotonicity = "increasing"
+
+    def value(self, z: Array) -> float:
+        return float(z.max(axis=1).sum())
+
+    def difference(self, a: Array, b: Array) -> float:
+        return float((a.max(axis=1) - b.max(axis=1)).sum())
+
+    def subgradient(self, z: Array) -> Array:
+        return 1.0 * (np.arange(z.shape[1]) == z.argmax(axis=1)[:, None])
+
+    def prox(self, v: Array, gamma: Any) -> Array:
+        levels = (np.sort(v, axis=1)[:, ::-1].cumsum(axis=1) - gamma) / np.arange(1, v.shape[1] + 1)
+        return np.minimum(v, levels.max(axis=1, keepdims=True))
+
+    def cvxpy(self, z: Any) -> Any:
+        import cvxpy as cp
+
+        return cp.sum(cp.max(z, axis=1))
+
+    def spell(self, args: Sequence[str], typeset: bool) -> str:
+        return rf"\sum_i \max_j \left({args[0]}\right)_{{ij}}" if typeset else f"sum(max({args[0]}, axis=1))"
+
+
 class LogSumExp(Atom):
     """The smooth maximum, log Σ exp(z)."""
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.atoms import Atom, GroupNorm
+from apsmodel.atoms.maxima import RowMax
 from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.expression import AFFINE, SMOOTH, Constant, Expr, walk
 from apsmodel.language.nodes import Mark, MatMul, Sum, as_expr
@@ -104,6 +105,8 @@ class RowSample:
         z, axes = atom.args[0], list(range(atom.args[0].ndim))
         if isinstance(atom, GroupNorm) and atom.axis is not None:
             del axes[atom.axis]
+        elif isinstance(atom, RowMax):
+            axes = [0]
         elif not (atom.separable and atom.offers("subgradient")):
             axes = []
         if any(np.ndim(setting) for setting in atom.settings().values()):

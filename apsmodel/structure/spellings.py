@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,38 @@ def as_atom(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
         inside = _inside(spelt.atom.args[0], "absolute")
         spelt = spelt if inside is None else Spelt(spelt.atom.rebuilt([inside]), spelt.weight, spelt.rest)
     return spelt if spelt is not None and spelt.atom.args[0].degree <= SMOOTH else None
+
+
+def as_square(node: Expr) -> Expr | None:
+    """``(a * z) @ (b * z)`` or ``(a * z) * (b * z)``, for data a and b, written with the square of z.
+
+    Python reads ``0.5 * w @ w`` and ``weights * r * r`` in this way.
+    """
+    inner = isinstance(node, MatMul) and not node.shape
+    if not (inner or _inside(node, "multiply") is not None) or _same(*node.args):
+        return None
+    for left, a in _scalings(node.args[0]):
+        for right, b in _scalings(node.args[1]):
+            if left.size > 1 and left.degree and _same(left, right):
+                square = left**2
+                for scale in (*a, *b):
+                    square = scale * square
+                return square.sum() if inner else square
+    return None
+
+
+def _scalings(node: Expr) -> Iterator[tuple[Expr, tuple[Any, ...]]]:
+    """Each way to read the node as an expression times some data, the outermost first."""
+    scales: tuple[Any, ...] = ()
+    while True:
+        yield node, scales
+        if isinstance(node, Combination) and len(node.args) == 1 and not node.offset:
+            node, scales = node.args[0], (*scales, node.coefficients[0])
+        elif isinstance(node, Elementwise) and node.scaling:
+            data, rest = sorted(node.args, key=lambda arg: arg.degree)
+            node, scales = rest, (*scales, data if node.function.name == "multiply" else 1 / data)
+        else:
+            return
 
 
 def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms import Atom, GroupNorm, Max, Norm1, Norm2, Quantile, SumSquares
+from apsmodel.atoms.maxima import RowMax
 from apsmodel.errors import StructureError
 from apsmodel.language.expression import AFFINE, SMOOTH, Expr
 from apsmodel.language.functions import MAXIMUM, MINIMUM
-from apsmodel.language.nodes import Elementwise, Largest, Mark, as_expr, joined
+from apsmodel.language.nodes import Elementwise, Largest, Mark, Take, as_expr, joined
 from apsmodel.language.opaque import Declared
 from apsmodel.structure.composite import BlackBox, Composite, UserProx
 from apsmodel.structure.curvature import Rules, refuse_concave
 from apsmodel.structure.maxima import branches
 from apsmodel.structure.parts import Assumptions, Part
-from apsmodel.structure.spellings import Spelt, as_atom, weighted
+from apsmodel.structure.spellings import Spelt, as_atom, as_square, weighted
 from apsmodel.structure.summands import Summand, summands
 
 _FEW = 8  # more like terms than this come from a loop, and are joined into one
@@ -60,6 +61,9 @@ class Terms:
             self._open_smooth(summand)
         elif node.degree == AFFINE:
             self.smooth.append(summand.expression())
+        elif (square := as_square(node)) is not None:
+            for inner in summands(replace(summand, node=square).expression(), self.assumptions)[0]:
+                self._sort(replace(inner, exact=summand.exact))
         elif (spelt := self._recognise(summand)) is not None:
             self._keep(summand, spelt)
         elif node.degree > SMOOTH:
@@ -113,14 +117,21 @@ class Terms:
         if (weights >= 0).all() and (spelt := as_atom(node, weights, self.assumptions)) is not None:
             return spelt
         extreme = isinstance(node, Elementwise) and node.function in (MAXIMUM, MINIMUM)
+        if isinstance(node, Largest) and node.shape:
+            found = branches(node.args[0], self.assumptions, whole=False) if (weights >= 0).all() else None
+            if found is not None and (node.args[0].ndim, node.axes) != (2, (1,)):
+                found = [Take(z, node.lines) for z in found]
+            return None if found is None else _row_maximum(found, weights)
         if extreme or isinstance(node, Largest | Max):
             return self._maximum(node, weights)
         return None
 
     def _maximum(self, node: Expr, weights: Any) -> Spelt | None:
         sign = 1.0 if (weights >= 0).all() else -1.0
+        if (sign * weights < 0).any():
+            return None
         found = branches(sign * node, self.assumptions, whole=not node.shape)
-        if found is None or (sign * weights < 0).any():
+        if found is None:
             return None
         pair = len(found) == 2 and all(branch.shape == node.shape for branch in found)
         if pair and (node.shape or self._many or not all(branch.degree for branch in found)):
@@ -128,7 +139,9 @@ class Terms:
             zero = not base.degree and not np.any(self.assumptions.value(base))
             argument, weight = weighted(other if zero else other - base, sign * weights, 1.0)
             return Spelt(Quantile(argument, tau=1.0), weight, None if zero else sign * base)
-        return None if node.shape else Spelt(Max(joined(found)), sign * float(weights))
+        if not node.shape:
+            return Spelt(Max(joined(found)), sign * float(weights))
+        return _row_maximum([np.stack([z.ravel() for z in found], axis=1)], sign * weights)
 
     def _composite(self, summand: Summand, leaf_degree: int) -> Spelt:
         node, weights = summand.node, summand.weights
@@ -138,6 +151,15 @@ class Terms:
         if not rules.bend(root).convex:
             refuse_concave(node, negated=bool((weights < 0).any()))
         return Spelt(Composite.of(root, rules), scale)
+
+
+def _row_maximum(columns: list[Any], weights: Any) -> Spelt:
+    """The weighted sum over rows of the largest entry in any of these matrices."""
+    z, weights = np.concatenate(columns, axis=1) if len(columns) > 1 else columns[0], weights.ravel()
+    if not weights.all():
+        z, weights = z[np.flatnonzero(weights)], weights[weights != 0]
+    top = float(weights.max())
+    return Spelt(RowMax(z if (weights == top).all() else (weights / top)[:, None] * z), top)
 
 
 def _joined(parts: list[Part]) -> list[Part]:

@@ -95,6 +95,9 @@ SPELLINGS = [
             sum(k * Norm2(x - a) for k, a in zip(w, A, strict=True)),
         ],
     ),
+    (POINT, "RowMax", [X.max(axis=1).sum(), abs(X).max(axis=0) @ w[:4], np.maximum(abs(r) - 1, 0).mean()]),
+    (LINEAR, "RowMax", [(w - w[0]) @ np.maximum(np.maximum(c, r), np.exp(r))]),
+    (GRADIENT, "SumSquares", [0.5 * x @ x, x @ (w[:5] * x) / 2, (w * r * r).sum(), (r / 3) @ (r / w)]),
     (POINT, "NuclearNorm", [np.linalg.norm(X, "nuc")]),
     (POINT, "SpectralNorm", [np.linalg.norm(X, 2)]),
     (
@@ -104,7 +107,6 @@ SPELLINGS = [
             Norm1(r) ** 2,
             np.maximum(Norm1(r), Norm2(x)),
             np.exp(abs(x)).sum(),
-            X.max(axis=1).sum(),
             np.linalg.norm(r, 3),
             (np.maximum(0, 1 - r) ** 3).sum(),
             Prox((x**4).sum()),
