@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,8 @@ from apsmodel.language.program import Layout, Program
 from apsmodel.linalg.linear import Array
 from apsmodel.structure.curvature import Rules, local_matrix
 from apsmodel.structure.parts import Assumptions
+
+_INEXACT = 0.02  # the share of its move's cost that a prox may lose, since many are found by iterating
 
 
 class _Nest:
@@ -147,21 +150,34 @@ class UserProx(_Users):
         return result.reshape(v.shape).copy()
 
     def check(self, z: Array, gamma: float) -> None:
-        """Raise if, near z, the prox at another step does better on the subproblem at this one."""
-        v = nearby(z, 0.1)
-        points = [self.prox(v, gamma * factor) for factor in (1.0, 0.5, 2.0)]
-        values = [self.value(p) for p in points]
-        moves = [float(np.sum((p - v) ** 2)) / (2 * gamma) for p in points]
-        costs = np.add(values, moves)
-        if (
-            np.isfinite(costs).all()
-            and costs[0] - costs.min() > 0.05 * max(moves) + 1e-6 * np.abs(values).max()
-        ):
-            raise ModelError(
-                f"The prox given for {name_of(self.declared.function)} does not minimise h(z) + ‖z - v‖² / "
-                f"(2 gamma): at gamma = {gamma:.3g}, its answer for another gamma is lower. Check that it "
-                "has the function's weight, as in a threshold of lam * gamma."
-            )
+        """Raise if some point beats the prox on its own subproblem, near z or at two other scales."""
+        near = nearby(z, 0.1)
+        value = self._check_at(near, gamma, (0.5, 2.0))
+        mixed = np.where(np.arange(z.size) % 2, 1.0, -1.0).reshape(z.shape) * near
+        self._check_at(10 * mixed, gamma, (2.0,))
+        if 0 < abs(value) < np.inf:  # at this size, a move to zero costs about what the function does
+            self._check_at(np.sqrt(gamma * abs(value) / np.sum(near**2)) * mixed, gamma, (2.0,))
+
+    def _check_at(self, v: Array, gamma: float, factors: Sequence[float]) -> float:
+        """h at the prox of v. Its rivals are zero, v, the answers for other steps, and moves like its own."""
+        own = self.prox(v, gamma)
+        value, move = self.value(own), float(np.sum((own - v) ** 2)) / (2 * gamma)
+        rivals = [partial(self.prox, v, gamma * factor) for factor in factors] + [partial(np.zeros, v.shape)]
+        for rival in (*rivals, *(partial(np.add, v, share * (own - v)) for share in (0.0, 0.8, 1.25))):
+            try:
+                point = np.asarray(rival())
+                other, length = self.value(point), float(np.sum((point - v) ** 2)) / (2 * gamma)
+            except Exception:  # neither function need work at a point or a step of our own choosing
+                continue
+            slack = _INEXACT * max(move, length) + 1e-6 * max(abs(value), abs(other))
+            if value + move - (other + length) > slack:
+                raise ModelError(
+                    f"The prox given for {name_of(self.declared.function)} does not minimise h(z) + "
+                    f"‖z - v‖² / (2 gamma) for the values that h returns: at gamma = {gamma:.3g}, its answer "
+                    f"has {value + move:.4g}, and another point has {other + length:.4g}. Check that it has "
+                    "the function's weight, as in a threshold of lam * gamma."
+                )
+        return value
 
 
 class BlackBox(_Users):
