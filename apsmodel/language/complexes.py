@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from apsmodel.language.data import as_numbers
 from apsmodel.language.expression import (
     BUILDERS,
+    Comparison,
     Constant,
     Deferred,
     Expr,
@@ -244,6 +245,10 @@ def real_form(z: Any) -> Expr:
     return build(np.concatenate, rows, -2)
 
 
+class ComplexEquality(Comparison):
+    """An equality of both halves. Its multiplier is complex."""
+
+
 class Modulus(Length):
     """abs(z). Its square is smooth."""
 
@@ -264,7 +269,7 @@ class Modulus(Length):
         # Halves keep the rows of their data apart, which sampling needs.
         first, *rest = [half**2 for half in self._halves] or [_PairSum(self.args[0] ** 2, self.axes)]
         square = first + rest[0] if rest else first
-        square.alias = Alias(np.square, [self.alias or self])
+        square.alias = Alias(np.square, [self.alias])
         return square
 
 

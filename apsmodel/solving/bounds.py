@@ -36,6 +36,10 @@ def boxes(bounds: Any, variables: Sequence[Variable]) -> list[Box]:
 
 
 def _box(bounds: Any, x: Variable) -> Box:
+    if x.written.is_complex:
+        raise ModelError(
+            f"{x} is complex, so it has no bounds. Write constraints on abs({x}), {x}.real or {x}.imag."
+        )
     if hasattr(bounds, "lb"):
         sides = [bounds.lb, bounds.ub]
     elif _is_pair(bounds):

@@ -9,8 +9,17 @@ import numpy as np
 
 from apsmodel.atoms import Atom, Box
 from apsmodel.errors import ModelError
-from apsmodel.language.data import as_array, check_not_cvxpy, first_bad_entry, uncalled
-from apsmodel.language.expression import Comparison, Expr, OnlyVariable, Variable, substitute, walk
+from apsmodel.language.complexes import ComplexVariable, VariableParts, to_parts
+from apsmodel.language.data import ComplexError, as_numbers, check_not_cvxpy, first_bad_entry, uncalled
+from apsmodel.language.expression import (
+    Comparison,
+    Expr,
+    OnlyVariable,
+    Variable,
+    is_complex,
+    substitute,
+    walk,
+)
 from apsmodel.language.names import argument_name, caller_names, label
 from apsmodel.language.nodes import joined, reshaped
 from apsmodel.solving.arguments import as_arguments, matched, takes, with_arguments
@@ -83,7 +92,7 @@ class Declaration:
                 f"{what} is a point, and got a constraint. Give constraints as constraints=[...]."
             )
         if isinstance(x, Mapping):
-            x = {str(key) if is_sympy(key) else key: value for key, value in x.items()}
+            x = {_key(key): value for key, value in x.items()}
             self._name_variables(x, what)
         if self.implicit and len(self.variables) < 2:
             self._make_variable(x, what)
@@ -126,7 +135,7 @@ class Declaration:
                     )
             elif place is not None and isinstance(key, str) and what == "x0":
                 known = variables[place]
-                if known not in self._written and np.ndim(value) and np.shape(value) != known.shape:
+                if known not in self._written and np.ndim(value) and not _suits(value, known, what):
                     variables[place] = _variable_like(value, key, what)
         self.variables = variables
 
@@ -134,7 +143,7 @@ class Declaration:
         """The only variable takes its shape from the start."""
         if x is not None and not isinstance(x, Mapping):
             name = argument_name(self._blocks[0].function) if self._blocks else "x"
-            if not self.variables or (what == "x0" and self.variables[0].shape != as_array(x, what).shape):
+            if not self.variables or (what == "x0" and not _suits(x, self.variables[0], what)):
                 self.variables = [_variable_like(x, name, what)]
         if not self.variables:
             sizes = [block.unknowns for block in self._blocks if block.unknowns]
@@ -161,6 +170,8 @@ class Declaration:
         objective, *constraints = map(tracer.bind, self._settle(start).roots)
         if isinstance(objective, Comparison):
             raise ModelError(f"The objective {objective} is a comparison. Put it among the constraints.")
+        if objective.is_complex:
+            raise ComplexError.of(f"The objective {objective}")
         if objective.size != 1:
             raise ModelError(
                 f"The objective must be a scalar, and {objective} has shape {objective.shape}. Sum it, or "
@@ -218,7 +229,7 @@ def _applied(block: Block, variables: list[Variable]) -> Block:
     if len(variables) == 1 and not extra:
         return block
     leading, named = matched(block.function, variables, len(extra)) if variables[1:] else (variables, [])
-    twin: Any = block.rebuilt([*leading, *named] if variables[1:] else block.args)
+    twin: Any = block.rebuilt([v.written for v in (*leading, *named)] if variables[1:] else block.args)
     for role in ("function", "jac", "grad", "subgradient"):
         if (function := getattr(twin, role, None)) is not None:
             setattr(twin, role, with_arguments(function, extra, len(leading), [str(v) for v in named]))
@@ -278,16 +289,36 @@ class _Level:
         return self.level + 0 * x[0].sum()
 
 
+def _key(key: Any) -> Any:
+    """A start's key as a name, or as the variable that the graph holds."""
+    return str(key) if is_sympy(key) else key.parts if isinstance(key, ComplexVariable) else key
+
+
 def _variable_like(value: Any, name: str, what: str) -> Variable:
-    return Variable(as_array(value, what).shape, name)
+    array = as_numbers(value, what)
+    return VariableParts((*array.shape, 2), name) if is_complex(array) else Variable(array.shape, name)
+
+
+def _suits(value: Any, variable: Variable, what: str) -> bool:
+    """Whether the variable can hold this start, as the user writes it or as the solver does."""
+    array, written = as_numbers(value, what), variable.written
+    if is_complex(array):
+        return written.is_complex and array.shape == written.shape
+    return array.shape in (written.shape, variable.shape)
 
 
 def _fitted(value: Any, variable: Variable, what: str) -> Any:
-    array = as_array(value, what)
+    array, shape = as_numbers(value, what), variable.written.shape
     if bad := first_bad_entry(array):
         raise ModelError(f"{what} has {bad}.")
-    if array.shape != variable.shape and array.ndim and not array.size == 1 == variable.size:
+    if is_complex(array) and not variable.written.is_complex:
         raise ModelError(
-            f"{what} has shape {array.shape}, and the variable {variable} has shape {variable.shape}."
+            f"{what} is complex, and the variable {variable} is real. For complex unknowns, write "
+            "Variable(shape, complex=True), or give a plain function a complex x0."
         )
-    return np.full(variable.shape, array.item() if array.size == 1 else array)[()]
+    if array.shape == variable.shape and not is_complex(array):
+        return array.copy()[()]
+    if array.shape != shape and array.ndim and not array.size == 1 == variable.written.size:
+        raise ModelError(f"{what} has shape {array.shape}, and the variable {variable} has shape {shape}.")
+    full = np.full(shape, array.item() if array.size == 1 else array)
+    return to_parts(full) if variable.written.is_complex else full[()]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import InfeasibleError, ModelError, SubsolverError
+from apsmodel.language.complexes import ComplexEquality, from_parts
 from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
 from apsmodel.models.batches import Batches, describe, row_count
@@ -172,7 +173,7 @@ def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:
 
 def present(layout: Layout, x: Array) -> Any:
     """A copy of the flat point in the user's shape: an array, or a dict by name."""
-    values = layout.split(x.copy())
+    values = {variable: variable.presented(value) for variable, value in layout.split(x.copy()).items()}
     if len(values) == 1:
         return next(iter(values.values()))
     named: dict[str, Any] = {}
@@ -186,6 +187,8 @@ def _multipliers(structure: Structure, outcome: Outcome) -> list[Any]:
     for i, part in enumerate(structure.parts):
         if part.constraint is not None and part.report is not None and i in outcome.multipliers:
             share, before = part.report(*outcome.multipliers[i]), found[part.constraint]
+            if isinstance(structure.constraints[part.constraint], ComplexEquality):
+                share = from_parts(share)
             found[part.constraint] = share if before is None else before + share
     return found
 

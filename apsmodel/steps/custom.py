@@ -9,7 +9,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from apsmodel.errors import ModelError, SubsolverError
-from apsmodel.language.data import as_array
+from apsmodel.language.complexes import to_parts
+from apsmodel.language.data import as_array, as_numbers
+from apsmodel.language.expression import is_complex
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.trial import Trial
@@ -83,8 +85,9 @@ class CustomStepper:
             z, like = {"x": z}, {"x": like}
         elif not isinstance(z, Mapping) or set(z) != set(like):
             raise ModelError(f"{what} must be a dict with the keys {list(like)}, as x is.")
-        values = [as_array(z[name], what) for name in like]
+        values = [(as_numbers if is_complex(like[name]) else as_array)(z[name], what) for name in like]
         for value, (name, zero) in zip(values, like.items(), strict=True):
             if value.shape != zero.shape:
                 raise ModelError(f"{what} has shape {value.shape}, and {name} has shape {zero.shape}.")
-        return np.concatenate(values, axis=None)
+        pairs = zip(values, like.values(), strict=True)
+        return np.concatenate([to_parts(v) if is_complex(zero) else v for v, zero in pairs], axis=None)

@@ -17,6 +17,7 @@ from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.complexes import (
     Alias,
     Complex,
+    ComplexEquality,
     Halves,
     Modulus,
     as_complex,
@@ -372,14 +373,12 @@ def _var(z: Any, axis: Any = None, **options: Any) -> Expr:
     return functools.reduce(operator.add, (half.var(axis, **options) for half in as_complex(z).args))
 
 
-class ComplexEquality(Comparison):
-    """An equality of both halves. Its multiplier is complex."""
-
-
 @of_complex(np.equal)
 def _equal(a: Any, b: Any) -> Comparison:
     shape = _add(-1, a, b).shape
-    return ComplexEquality(parts_of(a), "==", parts_of(b), (*shape, 2))
+    equality = ComplexEquality(parts_of(a), "==", parts_of(b), (*shape, 2))
+    equality.alias = Alias(np.equal, [a, b])
+    return equality
 
 
 @of_complex(np.less, np.less_equal, np.greater, np.greater_equal)
