@@ -25,6 +25,11 @@ __all__ = [
 
 _POINT = "proximal-point"
 _FORMS = (_POINT, "prox-linear", "prox-gradient")
+_TAU = {
+    "prox-linear": "the product of the Lipschitz constants of h and of the Jacobian of c, in h(c(x)). That "
+    "product is also a valid rho: if your rho is it, give tau=rho.",
+    "prox-gradient": "the Lipschitz constant of the smooth part's gradient.",
+}
 
 
 def safe_threshold(*, rho: float, form: str = _POINT, tau: float | None = None) -> float:
@@ -37,8 +42,9 @@ def safe_threshold(*, rho: float, form: str = _POINT, tau: float | None = None) 
     form : {"proximal-point", "prox-linear", "prox-gradient"}
         The model that the steps minimise.
     tau : float, optional
-        The model is within τ/2 ‖z - x‖² of the objective. It is 0 for proximal point, and defaults to ρ
-        for prox-linear. Prox-gradient needs it: it is the Lipschitz constant of the smooth part's gradient.
+        The model is within τ/2 ‖z - x‖² of the objective. It is 0 for proximal point, and the other forms
+        need it. For prox-linear on h(c(x)) it is the product of the Lipschitz constants of h and of c's
+        Jacobian, which can be far above ρ. For prox-gradient it is that of the smooth part's gradient.
 
     Returns
     -------
@@ -48,9 +54,9 @@ def safe_threshold(*, rho: float, form: str = _POINT, tau: float | None = None) 
     _not_negative(rho=rho)
     _check_form(form)
     if tau is None:
-        if form == "prox-gradient":
-            raise ValueError("prox-gradient needs tau, the Lipschitz constant of the smooth part's gradient.")
-        tau = 0.0 if form == _POINT else rho
+        if form != _POINT:
+            raise ValueError(f"{form} needs tau, {_TAU[form]}")
+        tau = 0.0
     _not_negative(tau=tau)
     if form == _POINT and tau:
         raise ValueError("The proximal-point model is exact, so its tau is 0. Give the form that tau is for.")

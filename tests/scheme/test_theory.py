@@ -13,7 +13,7 @@ SAMPLED = EXACT | {"p": 0.9}
 
 def test_safe_thresholds():
     assert theory.safe_threshold(rho=2) == 1 / 4
-    assert theory.safe_threshold(rho=2, form="prox-linear") == 1 / 8
+    assert theory.safe_threshold(rho=2, form="prox-linear", tau=2) == 1 / 8
     assert theory.safe_threshold(rho=2, form="prox-gradient", tau=3) == 1 / 10
     assert theory.safe_threshold(rho=0) == math.inf
 
@@ -28,7 +28,7 @@ def test_iteration_bound_for_proximal_point(gamma0, distance):
 
 def test_iteration_bound_for_a_model():
     # γ̄ = 1/8 and ε_rej = 1/2, so h = (1/2)(1/8)(1/4)/4 = 1/256
-    assert theory.iteration_bound(eps=3, gap=1, rho=2, form="prox-linear") == 3 + 512 + 1
+    assert theory.iteration_bound(eps=3, gap=1, rho=2, form="prox-linear", tau=2) == 3 + 512 + 1
 
 
 @pytest.mark.parametrize("gamma0", [1e-6, 1.0, 1e6])
@@ -51,7 +51,7 @@ def test_p0():
     # h = (1/2)(1/4)(1)/(2·4) = 1/64 and m = 2, with ε_rej = 4/4 and with ε_rej = 12/12
     expected = pytest.approx(1 / 3 + 8 / 3 * 0.064)
     assert theory.p0(eps_f=1e-3, eps=4, rho=2, beta_inc=4) == expected
-    assert theory.p0(eps_f=1e-3, eps=12, rho=1, beta_inc=4, form="prox-linear") == expected
+    assert theory.p0(eps_f=1e-3, eps=12, rho=1, beta_inc=4, form="prox-linear", tau=1) == expected
 
 
 def test_failure_probability_without_noise():
@@ -113,6 +113,8 @@ def test_inner_steps():
         (theory.safe_threshold, {"rho": -1}, "rho must be"),
         (theory.safe_threshold, {"rho": math.nan}, "rho must be"),
         (theory.safe_threshold, {"rho": "1"}, "rho must be"),
+        (theory.safe_threshold, {"rho": 0.01, "form": "prox-linear"}, "product of the Lipschitz"),
+        (theory.iteration_bound, EXACT | {"form": "prox-linear"}, "needs tau"),
         (theory.safe_threshold, {"rho": 1, "form": "newton"}, "prox-linear"),
         (theory.safe_threshold, {"rho": 1, "form": "prox-gradient"}, "needs tau"),
         (theory.safe_threshold, {"rho": 1, "tau": 1}, "exact"),
