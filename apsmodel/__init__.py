@@ -41,7 +41,7 @@ from apsmodel.language.expression import Parameter, Variable
 from apsmodel.scheme import theory
 from apsmodel.scheme.loop import Proposal, iterate
 from apsmodel.scheme.result import ConvergenceWarning, Result
-from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Rule
+from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Geometric, Rule
 from apsmodel.scipy_method import minimize
 from apsmodel.solving.declaration import Maximize
 from apsmodel.solving.problem import Problem, solve
@@ -67,6 +67,7 @@ __all__ = [
     "Diminishing",
     "Expectation",
     "Fixed",
+    "Geometric",
     "GroupNorm",
     "HalfSpace",
     "Hinge",

@@ -23,6 +23,15 @@ class Rule(Protocol):
         """The γ for iteration k + 1."""
 
 
+def always_accepts(rule: Rule) -> bool:
+    """Whether the rule takes every step, so that a difference is of no use to it.
+
+    A rule keeps no state, so it is simply asked about an infinite increase, at steps of every size.
+    """
+    sizes = (1e-30, 1.0, 1e30)
+    return all(rule.accepts(rule.gamma0 * a, b, -math.inf) for a in sizes for b in sizes)
+
+
 def _require(name: str, value: Any, low: float, high: float = math.inf, closed: bool = False) -> None:
     if not (isinstance(value, numbers.Real) and (low < value < high or (closed and value == low))):  # type: ignore[operator]
         allowed = f"{'at least' if closed else 'above'} {low:g}" + (
@@ -130,6 +139,35 @@ class Diminishing:
     def next_gamma(self, k: int, gamma: float, accepted: bool) -> float:
         """The schedule, or half of γ for the retry of a trial that failed."""
         return self.gamma0 / (k + 2) ** self.power if accepted else gamma / 2
+
+
+@dataclass(frozen=True)
+class Geometric:
+    """A baseline for sharp minima: take every step, with γ = gamma0 * ratio**k at iteration k.
+
+    Parameters
+    ----------
+    gamma0 : float
+        The first γ.
+    ratio : float
+        The factor on γ at each iteration. Above 0, and at most 1.
+    """
+
+    gamma0: float
+    ratio: float
+
+    def __post_init__(self) -> None:
+        _require("gamma0", self.gamma0, 0)
+        if not (isinstance(self.ratio, numbers.Real) and 0 < self.ratio <= 1):
+            raise ValueError(f"ratio must be a number above 0 and at most 1, and is {self.ratio!r}.")
+
+    def accepts(self, gamma: float, d_norm: float, decrease: float) -> bool:
+        """Always."""
+        return True
+
+    def next_gamma(self, k: int, gamma: float, accepted: bool) -> float:
+        """The schedule, or half of γ for the retry of a trial that failed."""
+        return self.gamma0 * self.ratio ** (k + 1) if accepted else gamma / 2
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class Options:
     verbose: bool | None = None
     starts: Any = None
     executor: Any = None
+    max_samples: int | None = None
+    momentum: float | None = None
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
@@ -90,6 +92,12 @@ class Options:
             "batch_size",
             _whole(batch, 1) or (isinstance(batch, str) and batch == "auto"),
             'a positive whole number or "auto"',
+        )
+        self._check("max_samples", _whole(self.max_samples, 0), "a whole number that is not negative")
+        self._check(
+            "momentum",
+            _at_least(self.momentum, 0) and not _at_least(self.momentum, 1),
+            "at least 0 and below 1",
         )
         self._check("inner_steps", _whole(self.inner_steps, 1), "a positive whole number")
         self._check(
