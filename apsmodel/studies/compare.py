@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from apsmodel.errors import ModelError
@@ -17,9 +18,9 @@ from apsmodel.language.expression import Expr
 from apsmodel.solving.options import OptionError, Options
 from apsmodel.solving.parallel import run_jobs
 from apsmodel.solving.problem import as_problem
-from apsmodel.studies.fingerprint import settings_of
-from apsmodel.studies.plan import Plan, Task
+from apsmodel.studies.plan import OTHER, UNSURE, Plan, Task
 from apsmodel.studies.runs import Name, Run, failed_run
+from apsmodel.studies.settings import settings_of
 from apsmodel.studies.store import Store
 from apsmodel.studies.study import Study
 
@@ -76,15 +77,26 @@ def compare(
     named = _named(variants)
     tasks = [_task(name, named[name], seed, options) for seed in chosen for name in named]
 
-    done: dict[tuple[Name, int], Run] = {}
-    file = None if store is None else Store(store)
-    if file is not None:
-        done = {key: run for key, run in file.runs.items() if not run.failed}
+    def vet(runs: list[Run], where: Any = None) -> None:
+        assert file is not None
         _check_store(
-            file, done, plan, executor, lambda name, seed: _task(name, named[name], seed, options), tasks
+            file, runs, plan, where, lambda name, seed: _task(name, named[name], seed, options), tasks
         )
-        file.begin(list(named))
+
+    def vet_new(runs: list[Run]) -> None:
+        """Check the first run of each variant that another writer adds."""
+        firsts = {run.key[0]: run for run in runs if not run.failed and run.key[0] not in vetted}
+        vet(list(firsts.values()))
+        vetted.update(firsts)
+
+    vetted: set[Name] = set()
+    file = None if store is None else Store(store)
+    done = {} if file is None else {key: run for key, run in file.runs.items() if not run.failed}
     todo = [task for task in tasks if (task.variant, task.seed) not in done]
+    if file is not None:
+        vet(list(done.values()), executor)
+        if todo:
+            file.begin(list(named), vet_new)
     progress = _Progress(verbose, len(tasks), len(todo))
     try:
         with contextlib.closing(run_jobs(_Each(plan.run, todo), len(todo), executor)) as outcomes:
@@ -92,7 +104,7 @@ def compare(
                 if isinstance(run, Exception):
                     run = failed_run(todo[k].variant, todo[k].seed, todo[k].settings, run)
                 if file is not None:
-                    file.append(run)
+                    file.append(run, vet_new)
                 done[run.key] = run
                 progress.show(run)
     except KeyboardInterrupt:
@@ -109,13 +121,13 @@ def compare(
 
 
 class _Each:
-    """The job that applies a function to task k."""
+    """The job that applies a function to entry k of each list of arguments."""
 
-    def __init__(self, function: Callable[[Task], Any], tasks: Sequence[Task]) -> None:
-        self.function, self.tasks = function, tasks
+    def __init__(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> None:
+        self.function, self.arguments = function, arguments
 
     def __call__(self, k: int) -> Any:
-        return self.function(self.tasks[k])
+        return self.function(*(column[k] for column in self.arguments))
 
 
 def _check_metric(metric: Any) -> None:
@@ -194,7 +206,7 @@ def _task(name: Name, variant: Any, seed: int, shared: dict[str, Any]) -> Task:
 
 def _check_store(
     store: Store,
-    done: dict[tuple[Name, int], Run],
+    runs: Sequence[Run],
     plan: Plan,
     executor: Any,
     make_task: Callable[[Name, int], Task],
@@ -203,10 +215,10 @@ def _check_store(
     """Raise unless the stored runs are what this study would have produced."""
     remedy = "Name another file, or delete this one to start again."
     wanted = {(task.variant, task.seed): task for task in tasks}
-    shared = [(wanted[key], run) for key, run in done.items() if key in wanted]
+    shared = [(wanted[run.key], run) for run in runs if run.key in wanted]
     # A study with new seeds or new variants must fit what is there as well.
     unseen = {task.variant for task in tasks} - {task.variant for task, _ in shared}
-    firsts = {name: run for (name, _), run in done.items() if name in unseen}
+    firsts = {run.key[0]: run for run in runs if run.key[0] in unseen}
     shared += [(make_task(*run.key), run) for run in firsts.values()]
     for task, run in shared:
         if task.settings != run.settings:
@@ -218,20 +230,32 @@ def _check_store(
                 f"{store.path} has the variant {task.variant!r} with {name} = {was}, and it is now {now}. "
                 f"{remedy}"
             )
-    if not shared and done:
-        other = next(iter(done.values()))
-        shared = [(make_task(tasks[0].variant, other.key[1]), other)]
-    distinct = list(
-        {(task.seed, id(task.options["x0"]), run.instance): (task, run) for task, run in shared}.values()
-    )
-    job = _Each(plan.fingerprint, [task for task, _ in distinct])
+    if not shared and runs:
+        shared = [(make_task(tasks[0].variant, runs[0].key[1]), runs[0])]
+    groups: dict[Any, tuple[Task, list[Run]]] = {}
+    for task, run in shared:
+        key = task.seed, id(task.options["x0"]), str(run.instance)
+        groups.setdefault(key, (task, []))[1].append(replace(run, history={}))
+    distinct = list(groups.values())
+    job = _Each(plan.recognise, *zip(*distinct, strict=True))
+    unsure = False
     with contextlib.closing(run_jobs(job, len(distinct), executor)) as outcomes:
         for k, found in outcomes:
-            if found != distinct[k][1].instance:
+            unsure |= found == UNSURE
+            if found == OTHER or isinstance(found, Exception):
+                error = found if isinstance(found, Exception) else None
+                now = f"raises {type(error).__name__}: {error}" if error else "gives different values."
                 raise ModelError(
                     f"{store.path} was written for another problem, start or metric: seed "
-                    f"{distinct[k][0].seed} now gives different values. {remedy}"
-                ) from (found if isinstance(found, Exception) else None)
+                    f"{distinct[k][0].seed} now {now} {remedy}"
+                ) from error
+    if unsure:
+        warnings.warn(
+            f"{store.path} is from apsmodel 0.1.0, and its runs fit this objective and metric. Of the "
+            "constraints, it can show only that the stored points meet them. If you have changed one, name "
+            "another file.",
+            stacklevel=4,
+        )
 
 
 class _Progress:

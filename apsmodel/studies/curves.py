@@ -18,7 +18,7 @@ _EPS = float(np.finfo(float).eps)
 class Curves:
     """The finished runs of each variant, read as one quantity `y`.
 
-    "gap" is the objective's distance from the least that any variant ended with on the same seed.
+    "gap" is the objective's distance from the best that any variant ended with on the same seed.
     """
 
     def __init__(self, runs: Sequence[Run], y: str) -> None:
@@ -36,7 +36,7 @@ class Curves:
             finished,
             key=lambda run: (
                 not is_feasible(run.record["status"], run.record["violation"]),
-                run.record["fun"],
+                run.record["fun"] * run.initial.get("sign", 1),
             ),
         ):
             self._least.setdefault(run.key[1], run.record["fun"])
@@ -51,7 +51,10 @@ class Curves:
 
     def along(self, run: Run) -> Array:
         """y at the start and after each iteration."""
-        return self._gap(run, run.column("fun")) if self.y == "gap" else run.column(self.y)
+        values = self._gap(run, run.column("fun")) if self.y == "gap" else run.column(self.y)
+        overflowed = run.diverged and self.y in ("gap", "fun", "metric")
+        worst = math.inf * (run.initial.get("sign", 1) if self.y == "fun" else 1)
+        return np.where(np.isnan(values), worst, values) if overflowed else values
 
     def final(self, name: Name) -> Array:
         """y at the end of each of the variant's runs."""
@@ -69,7 +72,7 @@ class Curves:
         runs = self.runs[name]
         costs = [run.column(against) for run in runs]
         grid = np.unique(np.concatenate(costs)) if runs else np.zeros(0)
-        if against != "iterations" and len(grid) > _POINTS:
+        if len(grid) > _POINTS and (against != "iterations" or len(grid) > max(map(len, costs))):
             grid = grid[np.linspace(0, len(grid) - 1, _POINTS).astype(int)]
         rows = [
             self.along(run)[np.maximum(np.searchsorted(cost, grid, side="right") - 1, 0)]
@@ -81,7 +84,8 @@ class Curves:
         """What the run spent to converge or, with a target, to bring y down to it. inf if it never did."""
         if target is None:
             return run.total(cost) if run.record["success"] else math.inf
-        reached = np.flatnonzero(self.along(run) <= target)
+        sign = run.initial.get("sign", 1) if self.y == "fun" else 1
+        reached = np.flatnonzero(sign * self.along(run) <= sign * target)
         return run.column(cost)[reached[0]] if reached.size else math.inf
 
 

@@ -1,102 +1,118 @@
-"""Describe options and problems in plain values, so that a store can tell whether they have changed."""
+"""Tell whether a stored run belongs to a problem, by the values that the user's own functions give.
+
+Nothing here depends on how the problem is traced or classified, so a store outlives a change in either.
+"""
 
 from __future__ import annotations
 
-import hashlib
-import inspect
-import numbers
-from collections.abc import Callable, Mapping
+import contextlib
+import math
+import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from apsmodel.language.expression import Expr, evaluate
+from apsmodel.atoms import Set
+from apsmodel.language.expression import Comparison, Expr, evaluate, walk
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective
-from apsmodel.solving.options import Options
 from apsmodel.solving.runner import present
 from apsmodel.structure.structure import Structure
+from apsmodel.studies.settings import digest, plain, summary, sums
 
-_DEFAULTS = vars(Options())
-_WATCHERS = ("verbose", "callback")  # they look on, and may differ when a study resumes
-
-
-def settings_of(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that are not at their defaults. A rule or a model adds its own attributes."""
-    settings: dict[str, Any] = {}
-    for name, value in sorted(options.items()):
-        if name in _WATCHERS or value is None or (np.isscalar(value) and value == _DEFAULTS.get(name)):
-            continue
-        if name in ("rule", "method") and not isinstance(value, str):
-            settings[name] = type(value).__name__
-            prefix = "" if name == "rule" else "model."
-            settings |= {prefix + key: _plain(item) for key, item in _attributes(value).items()}
-            if name == "rule":  # whatever a rule calls its first γ, it is known here as gamma0
-                settings.pop("gamma", None)
-                settings["gamma0"] = float(value.gamma0)
-        else:
-            settings[name] = _plain(value)
-    return settings
+Metric = Callable[[Any], float] | None
+_ROUNDING = 1e-9  # of a value's scale: another machine or another order of operations stays far below it
 
 
-def _attributes(value: Any) -> dict[str, Any]:
-    found = {name: getattr(value, name) for name in dir(value) if not name.startswith("_")}
-    return {name: item for name, item in found.items() if not inspect.ismethod(item)}
+def fingerprint(structure: Structure, start: Array, near: Array, metric: Metric) -> list[list[float]]:
+    """The `sums` of the start, and of the objective, the constraints and the metric at and near it."""
+    objective, points = Objective(structure), (start, near)
+    nodes = walk([structure.objective, *structure.constraints])
+    limits = [node for node in nodes if isinstance(node, Set)]
+    sides = [node for node in structure.constraints if isinstance(node, Comparison)]
+    names = [type(node).__name__ for node in limits] + [
+        node.relation for node in sides if node.relation == "=="
+    ]
+
+    def slack(x: Array) -> Array:
+        roots = [node.args[0] for node in limits] + [_excess(node) for node in sides]
+        return np.concatenate([np.zeros(0), *evaluate(roots, structure.layout.split(x))], axis=None)
+
+    groups = [
+        start,
+        [_or_nan(lambda x: objective.at(x).fun, x) for x in points],
+        *(_or_nan(slack, x) for x in points),
+        [_or_nan(lambda x: metric(present(structure.layout, x)), x) for x in points] if metric else [],
+        [zlib.crc32(" ".join(names).encode()) % 2**20],
+        *(
+            [total for value in node.settings().values() for total in sums(_numbers(value))]
+            for node in limits
+        ),
+    ]
+    return [sums(group) for group in groups]
 
 
-def _plain(value: Any) -> Any:
-    """A number, a text or None that changes when the value does."""
-    if value is None or isinstance(value, str | bool | np.bool_):
-        return bool(value) if isinstance(value, np.bool_) else value
-    if isinstance(value, numbers.Real):
-        number = int(value) if isinstance(value, numbers.Integral) else float(value)
-        return number if abs(number) < np.inf else str(number)
-    if isinstance(value, Expr):
-        return str(value) if value.degree else _plain(evaluate([value], {})[0])
-    if isinstance(value, Mapping):
-        return _digest([(_plain(key), _plain(item)) for key, item in value.items()])
-    if sp.issparse(value):
-        cells = value.tocoo()
-        return _plain([*cells.coords, cells.data])
-    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
-        return _digest(_summary(value))
-    if isinstance(value, list | tuple):
-        return _digest([_plain(item) for item in value])
-    return getattr(value, "__qualname__", type(value).__name__)
+def same_fingerprint(a: Any, b: Any) -> bool:
+    """Whether two fingerprints differ by no more than rounding."""
+    if np.shape(a) != np.shape(b):
+        return False
+    a, b = np.array(a, float), np.array(b, float)
+    sizes = np.abs(a[:, :2]).sum(axis=1, keepdims=True)
+    return bool((np.abs(a - b) <= _ROUNDING * sizes)[:, :2].all()) and np.allclose(a[:, 2], b[:, 2])
 
 
-def fingerprint(structure: Structure, start: Array, metric: Callable[[Any], float] | None) -> str:
-    """A digest of the start, and of what each term, each constraint and the metric give at and near it.
+def same_value(now: float, stored: float, scale: float) -> bool:
+    """Whether two values differ by no more than rounding, among numbers of this size."""
+    if not (math.isfinite(now) and math.isfinite(stored)):
+        return math.isfinite(now) == math.isfinite(stored)
+    return abs(now - stored) <= _ROUNDING * max(abs(stored), abs(scale) if math.isfinite(scale) else 0.0)
 
-    It rests on values and not on source code, so it sees changed data behind a function, and ignores names.
+
+def terms_digest(structure: Structure, start: Array, metric: Metric) -> str:
+    """What the stores of apsmodel 0.1.0 hold in place of a fingerprint: a hash of each classified term.
+
+    A match shows the same problem. A mismatch shows nothing, since the classification may have changed.
     """
     objective = Objective(structure)
-    seen: list[Any] = [_summary(start), _summary([objective.constant, *objective.weights])]
-    for atom in objective.atoms:
-        seen.append((type(atom).__name__, _plain(atom.settings())))
-    nearby = start + np.random.default_rng(0).uniform(0, 0.1, start.size) * (np.abs(start) + (start == 0))
-    for x in (start, nearby):
+    seen: list[Any] = [summary(start), summary([objective.constant, *objective.weights])]
+    seen += [(type(atom).__name__, plain(atom.settings())) for atom in objective.atoms]
+    for x in (start, nearby(start)):
         try:
-            with np.errstate(all="ignore"):
-                point = objective.at(x)
-                followed = metric(present(structure.layout, x)) if metric else None
+            point = objective.at(x)
+            followed = metric(present(structure.layout, x)) if metric else None
         except Exception as error:  # the nearby point may be outside a function's domain
             seen.append(type(error).__name__)
         else:
-            seen += [_summary(z) for z in (point.fun, point.smooth, *point.arguments)]
-            seen.append(None if followed is None else _summary(followed))
-    return _digest(seen)
+            seen += [summary(z) for z in (point.fun, point.smooth, *point.arguments)]
+            seen.append(None if followed is None else summary(followed))
+    return digest(seen)
 
 
-def _summary(values: Any) -> str:
-    """The shape and weighted sums, in few enough digits to be the same on another machine."""
-    z = np.asarray(values, dtype=float).ravel()
-    weights = 1 + np.arange(z.size) * 0.6180339887498949 % 1
-    finite = np.isfinite(z)
-    sums = [weights[side] @ z[side] for side in (finite & (z > 0), finite & (z < 0))]
-    return f"{np.shape(values)} {sums[0]:.9e} {sums[1]:.9e} {weights[~finite].sum():.9e}"
+def nearby(start: Array) -> Array:
+    """A point near the start that depends on nothing else."""
+    return start + np.random.default_rng(0).uniform(0, 0.1, start.size) * (np.abs(start) + (start == 0))
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+def _excess(constraint: Comparison) -> Expr:
+    left, right = constraint.args
+    return right - left if constraint.relation == ">=" else left - right
+
+
+def _or_nan(function: Callable[[Array], Any], x: Array) -> Any:
+    with contextlib.suppress(Exception):  # outside its domain a function raises, where its trace gives NaN
+        return function(x)
+    return math.nan
+
+
+def _numbers(setting: Any) -> Any:
+    """The numbers in a set's setting, if it has any."""
+    if isinstance(setting, Expr):
+        setting = evaluate([setting], {})[0]
+    if sp.issparse(setting):
+        return setting @ nearby(np.ones(setting.shape[1]))
+    try:
+        return np.asarray(setting, float)
+    except (TypeError, ValueError):
+        return []

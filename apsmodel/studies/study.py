@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 import os
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.linalg.linear import Array
 from apsmodel.solving.options import one_of
 from apsmodel.studies import plots
-from apsmodel.studies.curves import Curves, spread
-from apsmodel.studies.runs import ERROR, Name, Run
+from apsmodel.studies.curves import Curves
+from apsmodel.studies.runs import Name, Run
 from apsmodel.studies.store import Store
+from apsmodel.studies.tables import Table
 
 _COSTS = ("iterations", "time", "samples")
 _COUNTS = ("values", "derivatives", "subproblems")
 _ALONG = ("metric", "gap", "fun", "gamma", "d_norm")
+Selection = Name | Iterable[Name] | None
 _FINAL = ("metric", "gap", "fun", "nit", "time", "samples", *_COUNTS)
 
 
@@ -27,7 +29,8 @@ class Study:
     """The runs of a comparison. Printing it gives a table of medians, spread, success and cost.
 
     Where a method takes `y`, the default is "metric" if the study has one, and otherwise "gap": the
-    objective's distance from the least that any variant ended with on the same seed.
+    objective's distance from the best that any variant ended with on the same seed. Where it takes
+    `variants`, that is a name or a list of the names to show, and the default is all.
 
     Attributes
     ----------
@@ -37,7 +40,8 @@ class Study:
 
     def __init__(self, runs: Sequence[Run], interrupted: bool = False) -> None:
         self.interrupted = interrupted
-        self._runs = {run.key: run for run in runs}
+        maximised = any(run.initial.get("sign", 1) < 0 for run in runs)
+        self._runs = {run.key: run.negated() if maximised else run for run in runs}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Study:
@@ -52,9 +56,10 @@ class Study:
         """One dict of scalars a run, ready for ``pandas.DataFrame``.
 
         The keys are variant, seed, fun, metric, status, success, message, nit, time, stationarity, violation,
-        form, subsolver, and those of ``Result.counts``. A run that raised has the status "error".
+        form, subsolver, those of ``Result.counts``, and accelerated. A run that raised has the status
+        "error", and one whose objective blew up "diverged".
         """
-        return [dict(run.record) for run in self._runs.values()]
+        return [run.record | {"accelerated": run.accelerated} for run in self._runs.values()]
 
     @property
     def variants(self) -> list[Name]:
@@ -66,16 +71,16 @@ class Study:
         return dict(self._run(variant, seed).history)
 
     def x(self, variant: Name, seed: int = 0) -> Any:
-        """One run's ``Result.x``. None if it raised."""
+        """One run's ``Result.x``, or its last iterate if that is above its start. None if it raised."""
         return self._run(variant, seed).x
 
     def curves(self, variant: Name, against: str = "iterations", y: str | None = None) -> tuple[Array, Array]:
         """The numbers behind `plot`: a grid of costs that begins at 0, and y there with one row a run."""
-        if variant not in self.variants:
-            raise KeyError(f"There is no variant {variant!r}. The variants are {self.variants}.")
-        return self._curves(y, _ALONG).on_grid(variant, self._cost("against", against, _COSTS))
+        return self._curves(y, _ALONG, [variant]).on_grid(variant, self._cost("against", against, _COSTS))
 
-    def plot(self, against: str = "iterations", y: str | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, against: str = "iterations", y: str | None = None, ax: Any = None, *, variants: Selection = None
+    ) -> Any:
         """Plot convergence: each variant's median over the seeds, in a band from 10% to 90%.
 
         Parameters
@@ -86,17 +91,31 @@ class Study:
             The vertical axis.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        variants : name or list of names, optional
+            Which to draw.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plots.convergence(self._curves(y, _ALONG), self._cost("against", against, _COSTS), ax)
+        return plots.convergence(
+            self._curves(y, _ALONG, variants), self._cost("against", against, _COSTS), ax
+        )
 
-    def plot_sensitivity(self, parameter: str = "gamma0", y: str | None = None, ax: Any = None) -> Any:
-        """Plot how runs end against a setting, with bands from 10% to 90%.
+    def plot_sensitivity(
+        self,
+        parameter: str = "gamma0",
+        y: str | None = None,
+        ax: Any = None,
+        *,
+        target: float | None = None,
+        cost: str | None = None,
+        variants: Selection = None,
+    ) -> Any:
+        """Plot how runs end, or what it cost them to reach a target, against a setting.
 
         Variants that differ only in that setting make one curve. Any other variant is a level line.
+        Lines are medians, in bands from 10% to 90%.
 
         Parameters
         ----------
@@ -106,14 +125,29 @@ class Study:
             "metric", "gap", "fun", "nit", "time", "samples", "values", "derivatives" or "subproblems".
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        target : float, optional
+            Draw the cost at which y first fell this low, in place of its final value.
+        cost : {"iterations", "time", "samples"}, optional
+            With a target. The default is samples if any were drawn, and otherwise iterations.
+        variants : name or list of names, optional
+            Which to draw.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plots.sensitivity(self._curves(y, _FINAL), parameter, ax)
+        if target is None:
+            if cost is not None:
+                raise ModelError(f'cost is what it took to reach a target. Give target=, or y="{cost}".')
+            return plots.sensitivity(self._curves(y, _FINAL, variants), parameter, ax)
+        if cost is None and y in (*_COSTS, "nit"):
+            y, cost = None, y
+        cost = self._cost("cost", cost or ("samples" if self._is_sampled else "iterations"), _COSTS)
+        return plots.cost_of_target(self._curves(y, _ALONG, variants), parameter, cost, _number(target), ax)
 
-    def plot_profile(self, cost: str = "time", target: float | None = None, ax: Any = None) -> Any:
+    def plot_profile(
+        self, cost: str = "time", target: float | None = None, ax: Any = None, *, variants: Selection = None
+    ) -> Any:
         """Plot performance profiles: the share of seeds solved within a factor of the least cost.
 
         Parameters
@@ -126,13 +160,68 @@ class Study:
             when the run converges, to whichever stationary point.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
+        variants : name or list of names, optional
+            Which to draw.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         allowed = (*_COSTS, *_COUNTS) if target is None else _COSTS
-        return plots.profile(self._curves(None, _ALONG), self._cost("cost", cost, allowed), target, ax)
+        curves, goal = self._curves(None, _ALONG, variants), None if target is None else _number(target)
+        return plots.profile(curves, self._cost("cost", cost, allowed), goal, ax)
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None, *, variants: Selection = None) -> str:
+        """The table as CSV, with one value a cell, at full precision.
+
+        A name that a spreadsheet would run as a formula gets an apostrophe in front.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to save it in, as UTF-8. Unless it is all ASCII, it has the mark that Excel wants.
+        variants : name or list of names, optional
+            Which rows to give.
+
+        Returns
+        -------
+        str
+        """
+        text = self._table(variants).csv()
+        return _saved(text, path, "utf-8" if text.isascii() else "utf-8-sig")
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None, *, variants: Selection = None) -> str:
+        """The table as a LaTeX ``tabular`` that needs no package. Names are escaped, and print as they are.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file to save it in, as UTF-8.
+        variants : name or list of names, optional
+            Which rows to give.
+
+        Returns
+        -------
+        str
+        """
+        return _saved(self._table(variants).latex(), path, "utf-8")
+
+    def _chosen(self, variants: Selection) -> list[Name]:
+        if variants is None:
+            return self.variants
+        known = self.variants
+        one = isinstance(variants, str) or not isinstance(variants, Iterable) or str(variants) in known
+        asked: list[Any] = [variants] if one else list(variants)  # type: ignore[arg-type]
+        names = [name if name in known else str(name) for name in asked]  # compare keeps a tuple as its text
+        if missing := [name for name in names if name not in known]:
+            raise _UnknownVariant(f"There is no variant {missing[0]!r}. The variants are {known}.")
+        if not names:
+            raise ModelError(f"variants is empty. The variants are {known}.")
+        return names
+
+    def _table(self, variants: Selection = None) -> Table:
+        runs = {name: [r for r in self._runs.values() if r.key[0] == name] for name in self._chosen(variants)}
+        return Table(runs, self._has_metric, self._is_sampled)
 
     def _run(self, variant: Name, seed: int) -> Run:
         if (variant, seed) not in self._runs:
@@ -158,39 +247,34 @@ class Study:
             )
         return cost
 
-    def _curves(self, y: str | None, allowed: tuple[str, ...]) -> Curves:
+    def _curves(self, y: str | None, allowed: tuple[str, ...], variants: Selection) -> Curves:
         y = y or ("metric" if self._has_metric else "gap")
         one_of("y", y, allowed)
         if all(run.failed for run in self._runs.values()):
             raise ModelError("No run of this study finished. Print it to see the errors.")
         if y == "metric" and not self._has_metric:
             raise ModelError("This study has no metric. Give metric= to compare.")
-        return Curves(list(self._runs.values()), y)
+        curves = Curves(list(self._runs.values()), y)  # all of them have a say in the best value
+        curves.runs = {name: curves.runs[name] for name in self._chosen(variants)}
+        return curves
 
     def __repr__(self) -> str:
-        if not self._runs:
-            return "A study with no runs."
-        measures = {"fun": ".7g"} | ({"metric": ".3g"} if self._has_metric else {})
-        costs = {"nit": "iterations", "values": "values", "time": "seconds"}
-        costs |= {"samples": "samples"} if self._is_sampled else {}
-        several = len(self._runs) > len(self.variants)
-        header = ["variant", "success"]
-        header += [title for name in measures for title in (name, "10% to 90%")[: 1 + several]]
-        rows, notes = [[*header, *costs.values()]], []
-        for name in self.variants:
-            records = [run.record for run in self._runs.values() if run.key[0] == name]
-            finished = [run for run in self._runs.values() if run.key[0] == name and not run.failed]
-            row = [plots.text_of(name), f"{sum(record['success'] for record in records)}/{len(records)}"]
-            for key in (*measures, *costs):
-                low, median, high = spread(np.array([run.total(key) for run in finished], float))
-                style = measures.get(key, ".3g" if key == "time" else ",.0f")
-                cells = [f"{median:{style}}", f"{low:.3g} to {high:.3g}"][: 1 + (several and key in measures)]
-                row += cells if finished else ["-"] * len(cells)
-            rows.append(row)
-            if ends := Counter(record["status"] for record in records if not record["success"]):
-                errors = [record for record in records if record["status"] == ERROR]
-                first = f" (seed {errors[0]['seed']}, {errors[0]['message']})" if errors else ""
-                notes.append(f"{row[0]}: " + ", ".join(f"{n} {status}" for status, n in ends.items()) + first)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-        return "\n".join(lines + ["Figures are medians over the runs that finished."] * several + notes)
+        return self._table().text() if self._runs else "A study with no runs."
+
+
+class _UnknownVariant(ModelError, KeyError):
+    """A name that no variant has."""
+
+    __str__ = ModelError.__str__
+
+
+def _number(target: Any) -> float:
+    if not isinstance(target, numbers.Real) or math.isnan(target):
+        raise ModelError(f"target must be a number, and is {target!r}.")
+    return float(target)
+
+
+def _saved(text: str, path: str | os.PathLike[str] | None, encoding: str) -> str:
+    if path is not None:
+        Path(path).write_bytes(text.encode(encoding))
+    return text

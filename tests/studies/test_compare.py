@@ -1,5 +1,6 @@
 """`compare`, its table and its plots, against plain loops over `solve`."""
 
+import csv
 import sys
 from dataclasses import dataclass
 
@@ -122,7 +123,7 @@ def test_sensitivity_has_a_curve_for_each_rule():
     variants = {(rule.__name__, g): {"rule": rule(g)} for rule in (aps.APS, aps.Fixed) for g in grid}
     study = aps.compare(make_problem, variants | {"default": {}}, 3, error, max_iter=3, tol=0)
     lines = study.plot_sensitivity().lines
-    assert [line.get_label() for line in lines] == ["APS", "Fixed", "default"]
+    assert [line.get_label() for line in lines] == ["APS (accelerated)", "Fixed", "default (accelerated)"]
     finals = np.reshape([record["metric"] for record in study.records], (7, 3))
     np.testing.assert_allclose(lines[1].get_xydata(), np.c_[grid, np.median(finals[3:6], axis=1)])
     with pytest.raises(aps.ModelError, match="gamma0"):
@@ -170,6 +171,85 @@ def test_a_missing_matplotlib_says_how_to_install_it(study, monkeypatch):
 def test_mistakes_are_refused_before_any_run(arguments, message):
     with pytest.raises(aps.ModelError, match=message):
         aps.compare(**{"problem": make_problem} | arguments)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_acceleration_is_shown_wherever_it_was_used(study):
+    assert [record["accelerated"] for record in study.records] == [True] * 5 + [False] * 5
+    assert [line.split()[:2] for line in str(study).splitlines()[1:3]] == [["APS", "yes"], ["fixed", "no"]]
+    assert legend(study.plot()) == legend(study.plot_profile()) == ["APS (accelerated)", "fixed"]
+    plain = [{"accelerate": False}, {"batch_size": 8}, {"inner_steps": 5}, {"momentum": 0.5}]
+    others = aps.compare(make_problem, dict(enumerate(plain)), max_iter=2, tol=0)
+    assert "accelerat" not in str(others) and not any(record["accelerated"] for record in others.records)
+
+
+@pytest.mark.parametrize("options", [{"batch_size": 4, "inner_steps": 1}, {"inner_steps": 1}])
+def test_a_run_that_diverged_shows_its_end(options):
+    variants = {gamma: {"rule": aps.Fixed(gamma), **options} for gamma in (0.01, 10.0)}
+    study = aps.compare(make_problem, variants, 2, error, max_iter=30, tol=0)
+    assert [record["status"] for record in study.records] == ["max_iter"] * 2 + ["diverged"] * 2
+    record = study.records[2]
+    assert record["metric"] == study.history(10.0)["metric"][-1] == error(study.x(10.0), 0) > 1e6
+    assert record["fun"] == pytest.approx(make_problem(0).value(study.x(10.0)))
+    assert "10: 2 diverged" in str(study) and legend(study.plot()) == ["0.01", "10 (diverged)"]
+    assert "diverged" in legend(study.plot_sensitivity())
+
+
+def test_a_maximisation_keeps_its_sign():
+    problem = aps.Problem(aps.Maximize(lambda x: 5 - x**2), x0=2.0)
+    study = aps.compare(problem, {"APS": {}, "slow": {"rule": aps.Fixed(0.25), "max_iter": 1}})
+    assert [record["fun"] for record in study.records] == pytest.approx([5, 4])
+    assert study.curves("slow", y="gap")[1][0] == pytest.approx([4, 1])
+
+
+def test_sensitivity_draws_the_cost_of_a_target():
+    x = aps.Variable()
+    variants = {g: {"rule": aps.Fixed(g)} for g in (0.001, 0.25, 0.375)}  # x shrinks by 2 or by 4
+    study = aps.compare(aps.Smooth(x**2), variants, 1, lambda x, seed: abs(x), x0=1.0, max_iter=9, tol=0)
+    ax = study.plot_sensitivity(target=1 / 16)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), [np.nan, 4, 2])
+    assert "not reached" in legend(ax) and ax.get_ylabel().startswith("iterations")
+
+
+def test_plots_select_variants_and_tell_twenty_apart():
+    variants = {f"_{k}$^$": {"rule": aps.Fixed(k / 50)} for k in range(1, 21)}
+    study = aps.compare(aps.Problem(lambda x: x**2, x0=1.0), variants, max_iter=2, tol=0)
+    ax = study.plot()
+    ax.figure.canvas.draw()
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines}) == len(legend(ax)) == 20
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+    assert len(study.plot(variants=study.variants[3:5]).lines) == 2
+    assert len(study.plot_profile(variants=study.variants[0]).lines) == 1
+    with pytest.raises(aps.ModelError, match="no variant 'b'"):
+        study.plot_sensitivity(variants=["b"])
+
+
+def test_names_stay_text_in_csv_and_latex(tmp_path):
+    names = ["=1+1", "007", 'a,"b"', r"[x]_1 & 5% \input{y}", "γ₀ ≤ 1"]
+    study = aps.compare(aps.Problem(lambda x: x**2 + 1e-9, x0=1.0), {name: {} for name in names})
+    study.to_csv(tmp_path / "table.csv")
+    with open(tmp_path / "table.csv", encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file, quoting=csv.QUOTE_NONNUMERIC))
+    assert [row["variant"] for row in rows] == ["'=1+1", *names[1:]]
+    assert [row["fun"] for row in rows] == [record["fun"] for record in study.records]
+    latex = study.to_latex(tmp_path / "table.tex")
+    assert latex.isascii() and latex == (tmp_path / "table.tex").read_text()
+    assert r"{[}x]\_1 \& 5\% \textbackslash{}input\{y\} & yes & 1/1 & $1 \times 10^{-9}$" in latex
+    assert r"$\gamma$\textsubscript{0} $\le$ 1 &" in latex
+
+
+def test_a_long_run_on_single_rows_is_measured_now_and_then():
+    options, seen = {"rule": aps.Fixed(0.002), "batch_size": 1, "tol": 0, "max_iter": 600}, []
+    calls = []
+    study = aps.compare(make_problem, {"a": options}, metric=lambda x, seed: calls.append(0) or error(x, 0))
+    make_problem(0).solve(seed=0, callback=seen.append, **options)
+    metric, true = study.history("a")["metric"], np.array([error(state.x, 0) for state in seen])
+    changed = np.diff(metric, prepend=0) != 0
+    assert len(calls) < 150 and changed[:30].all() and changed[-1]
+    np.testing.assert_array_equal(metric[changed], true[changed])
 
 
 @dataclass(frozen=True)

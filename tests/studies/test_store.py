@@ -1,8 +1,12 @@
 """The store of a study: resuming, damage, changed settings, and the format itself."""
 
 import json
+import os
+import runpy
+import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +52,7 @@ def test_a_study_resumes_grows_and_loads(path):
     assert run(path, seeds=3, variants=VARIANTS | {"plain": {"accelerate": False}})[1] == 5
 
 
-@pytest.mark.parametrize(("cut", "lost"), [(1, 1), (200, 1), (-12, 4)])
+@pytest.mark.parametrize(("cut", "lost"), [(1, 0), (200, 1), (-12, 4)])
 def test_a_torn_last_line_costs_only_that_run(path, cut, lost):
     whole, _ = run(path)
     path.write_bytes(path.read_bytes()[:-cut])
@@ -135,3 +139,96 @@ def test_the_fixture_loads_and_new_lines_have_its_format(path):
 
     old, new = lines(FIXTURE), lines(path)
     assert old[0] == new[0] and list(old[1]) == list(new[1]) and new[1]["initial"]["metric"] == "nan"
+
+
+SAVED = {
+    "no last newline": lambda text: text.rstrip().encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "CRLF and a mark": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "UTF-16, big-endian with no mark or last newline": lambda text: text.rstrip().encode("utf-16-be"),
+    "UTF-32": lambda text: text.encode("utf-32"),
+    "blank lines": lambda text: ("\n \n" + text.replace("\n", " \n\n") + "\t").encode(),
+    "joined to a copy": lambda text: (text.rstrip() + text).encode(),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("how", SAVED)
+def test_a_store_that_an_editor_saved_resumes_and_grows(path, how):
+    first, _ = run(path, seeds=1)
+    path.write_bytes(before := SAVED[how](path.read_text()))
+    assert run(path, seeds=1)[0].records == first.records and path.read_bytes() == before
+    grown, solves = run(path)
+    assert solves == 2 and path.read_bytes().startswith(before)
+    assert aps.Study.load(path).records == grown.records
+
+
+def test_a_code_page_is_refused_and_a_last_note_is_kept(path):
+    run(path, seeds=1)
+    whole = path.read_bytes()
+    path.write_bytes(before := whole.replace(b'"variant": "APS"', '"variant": "é"'.encode("cp1252")))
+    with pytest.raises(aps.ModelError, match=r"Line 2 .* UTF-8"):
+        run(path)
+    assert path.read_bytes() == before
+    path.write_bytes(whole + b"to do")
+    with pytest.warns(UserWarning, match="Line 4"):
+        run(path)
+    assert path.read_bytes().startswith(whole + b"to do\n")
+
+
+def test_writers_at_once_lose_nothing(path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda k: run(path, seeds=range(k, 12, 4), max_iter=1), range(4)))
+    assert len(aps.Study.load(path).records) == len(path.read_text().splitlines()) - 1 == 24
+
+
+def test_a_writer_stops_when_another_adds_a_different_problem(path):
+    def intrude(state):
+        if len(path.read_text().splitlines()) == 1:
+            run(path, problem=maker(target=3), seeds=[5])
+
+    with pytest.raises(aps.ModelError, match="another problem"):
+        run(path, callback=intrude)
+    assert {record["seed"] for record in aps.Study.load(path).records} == {5}
+
+
+def test_a_complete_store_need_not_be_writable(path):
+    run(path)
+    path.chmod(0o444)
+    before = path.stat().st_mtime_ns
+    assert run(path)[1] == 0 and path.stat().st_mtime_ns == before
+    if not os.access(path, os.W_OK):  # the superuser may write anything
+        with pytest.raises(aps.ModelError, match="cannot be written"):
+            run(path, seeds=3)
+
+
+def test_a_store_does_not_depend_on_how_the_objective_is_classified(path):
+    def hidden(seed):
+        return aps.Problem(aps.Smooth(lambda x: float(np.sum((x - seed) ** 2))), x0=[1.0, 3.0])
+
+    run(path, problem=hidden)
+    assert (
+        run(path, problem=lambda seed: aps.Problem(aps.SumSquares(aps.Variable(2) - seed), x0=[1, 3]))[1] == 0
+    )
+
+
+def test_the_first_release_s_store_resumes_however_it_is_traced_now(tmp_path):
+    written = runpy.run_path(str(FIXTURE.with_name("released_study.py")))
+    path = Path(shutil.copy(FIXTURE.with_name("released_study.jsonl"), tmp_path))
+    before, stored = path.read_bytes(), aps.Study.load(path).records
+    assert [record["accelerated"] for record in stored] == [True] * 6 + [False] * 6
+    for seed in range(6):
+        with pytest.raises(aps.ModelError, match="another problem"):
+            written["study"](path, [seed], scale=1.001)
+    assert written["study"](path, range(6)).records == stored and path.read_bytes() == before
+    assert len(written["study"](path, range(7)).records) == 14 == len(aps.Study.load(path).records)
+
+
+def test_an_old_digest_that_differs_leaves_the_constraints_in_doubt(tmp_path):
+    path = Path(shutil.copy(FIXTURE, tmp_path))
+    assert run(path)[1] == 0
+    with pytest.warns(UserWarning, match="constraints"):
+        assert run(path, problem=maker(upper=6))[1] == 0
+    with pytest.raises(aps.ModelError, match="another problem"):
+        run(path, problem=maker(upper=1.5))
