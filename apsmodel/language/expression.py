@@ -16,7 +16,7 @@ import numpy as np
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
 from apsmodel.language.interop import adopt_libraries
-from apsmodel.linalg.linear import Array, Matrix
+from apsmodel.linalg.linear import Array, Matrix, identity
 
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
 CONSTANT, AFFINE, SMOOTH, NONSMOOTH = range(4)
@@ -161,6 +161,7 @@ class Expr:
     pending: bool = False  # it applies to "the problem's only variable", which is not known yet
     is_complex: bool = False
     alias: Expr | None = None  # what is printed in its place, where the user's call became several nodes
+    is_linear: bool = False  # it is affine in those of its arguments that are not constant
     bend_known: bool = True  # False where `bend` leaves out second derivatives that cannot be had
 
     # These make SciPy's sparse matrices and pandas hand an operation over to the expression.
@@ -178,6 +179,11 @@ class Expr:
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         """The gradient of ``sum(cotangent * self)`` in argument i, in that argument's shape."""
         raise NotImplementedError
+
+    def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
+        """The Jacobian of the flattened value in flat argument i alone."""
+        own = identity(self.args[i].size)
+        return self.push(values, out, [own if j == i else None for j in range(len(values))])
 
     def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> dict[tuple[int, int], Matrix]:
         """The blocks (i, j), i <= j, of the Hessian of ``sum(cotangent * self)`` in the flat arguments.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -33,6 +34,7 @@ Jacobians = Sequence[Matrix | None]
 Blocks = dict[tuple[int, int], Matrix]
 _OBJECT = np.dtype(object)
 _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills in a loop is safe
+_MANY = 20  # rows count as short when there are this many times more of them than they are long
 _TIED = 1e-13  # singular values this close, as a share of the largest, are equal but for rounding
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
 
@@ -118,6 +120,7 @@ def _spread(factor: Any, J: Matrix, source: Shape, target: Shape) -> Matrix:
 class Combination(Expr):
     """``offset + sum(coefficient * argument)`` for numbers, with broadcasting."""
 
+    is_linear = True
     divisor: float | None = None  # the number that the user divided by, for printing
 
     def __init__(
@@ -172,6 +175,10 @@ class Elementwise(Expr):
             degree = NONSMOOTH if function.kinked or degree == NONSMOOTH else SMOOTH
         self.degree, self.scaling = degree, scaling
 
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        return self.scaling
+
     def evaluate(self, *values: Any) -> Any:
         return self.function.value(*values)
 
@@ -195,6 +202,17 @@ class Elementwise(Expr):
         positions = [np.arange(arg.size).reshape(arg.shape) for arg in self.args]
         return [np.broadcast_to(index, self.shape).ravel() for index in positions]
 
+    def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
+        slopes, arg = self.function.partials[i](*values, out), self.args[i]
+        slopes = (
+            slopes if getattr(slopes, "shape", None) == self.shape else np.full(self.shape, slopes)
+        ).ravel()
+        return (
+            linear.diagonal(slopes)
+            if arg.shape == self.shape
+            else linear.Selection(self.sources[i], arg.size, slopes)
+        )
+
     def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
         blocks: Blocks = {}
         for (i, j), second in self.function.seconds.items():
@@ -214,6 +232,8 @@ class Elementwise(Expr):
 class Take(Expr):
     """The entries at flat positions `index`: indexing, transposing, tiling and the like."""
 
+    is_linear = True
+
     def __init__(self, arg: Expr, index: Any, spelling: Any = None) -> None:
         self.args, self.index, self.shape, self.degree = (arg,), index, index.shape, arg.degree
         self.spelling = spelling  # the user's key, or NumPy's function, for printing
@@ -232,6 +252,8 @@ class Take(Expr):
 class Reshape(Expr):
     """The same entries in another shape."""
 
+    is_linear = True
+
     def __init__(self, arg: Expr, shape: Shape) -> None:
         self.args, self.shape, self.degree = (arg,), shape, arg.degree
 
@@ -247,6 +269,8 @@ class Reshape(Expr):
 
 class Concat(Expr):
     """The arguments' entries end to end."""
+
+    is_linear = True
 
     def __init__(self, args: Sequence[Expr]) -> None:
         self.args, self.degree = tuple(args), max(arg.degree for arg in args)
@@ -279,6 +303,18 @@ class Reduction(Expr):
         self.kept = tuple(1 if k in axes else size for k, size in enumerate(arg.shape))
         self.degree = arg.degree and max(arg.degree, self.least_degree)
 
+    def _short_rows(self, value: Array) -> bool:
+        """Whether the lines are many short rows, along which NumPy's own reductions are slow."""
+        return self.axes == (value.ndim - 1,) and value.size > _MANY * value.shape[-1] ** 2
+
+    def _summed(self, value: Array) -> Any:
+        return value @ np.ones(value.shape[-1]) if self._short_rows(value) else value.sum(axis=self.axes)
+
+    def _largest(self, value: Array) -> Any:
+        if self._short_rows(value):
+            return functools.reduce(np.maximum, np.moveaxis(value, -1, 0))
+        return value.max(axis=self.axes)
+
     def slopes(self, value: Array, out: Any) -> Array:
         """The derivative of each line's result in each of its entries."""
         raise NotImplementedError
@@ -291,12 +327,14 @@ class Reduction(Expr):
         return np.moveaxis(np.arange(arg.size).reshape(arg.shape), self.axes, last).reshape(self.size, -1)
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
+        return linear.product(self.local(values, out, 0), jacobians[0])
+
+    def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
         slopes = self.slopes(values[0], out).ravel()
         if self.size == 1:
-            return linear.product(slopes[None, :], jacobians[0])
+            return slopes[None, :]
         columns, starts = self.lines.ravel(), np.arange(self.size + 1) * self.lines.shape[1]
-        adder = sp.csr_array((slopes[columns], columns, starts), shape=(self.size, slopes.size))
-        return linear.product(adder, jacobians[0])
+        return sp.csr_array((slopes[columns], columns, starts), shape=(self.size, slopes.size))
 
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         return cotangent.reshape(self.kept) * self.slopes(values[0], out)
@@ -313,10 +351,15 @@ class Reduction(Expr):
 class Sum(Reduction):
     """The sum along axes."""
 
-    least_degree = AFFINE
+    least_degree, is_linear = AFFINE, True
 
     def evaluate(self, *values: Any) -> Any:
-        return values[0].sum(axis=self.axes)
+        return self._summed(values[0])
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        spread = np.empty(self.args[0].shape)
+        spread[...] = cotangent.reshape(self.kept)
+        return spread
 
     def slopes(self, value: Array, out: Any) -> Array:
         return np.ones(self.args[0].shape)
@@ -326,7 +369,7 @@ class Largest(Reduction):
     """The maximum along axes."""
 
     def evaluate(self, *values: Any) -> Any:
-        return values[0].max(axis=self.axes)
+        return self._largest(values[0])
 
     def slopes(self, value: Array, out: Any) -> Array:
         chosen = np.zeros(value.size)
@@ -338,7 +381,7 @@ class Length(Reduction):
     """The Euclidean norm along axes."""
 
     def evaluate(self, *values: Any) -> Any:
-        return np.sqrt((values[0] * values[0]).sum(axis=self.axes))
+        return np.sqrt(self._summed(values[0] * values[0]))
 
     def slopes(self, value: Array, out: Any) -> Array:
         return value / out.reshape(self.kept)
@@ -356,7 +399,9 @@ class SoftMaximum(Reduction):
     least_degree = SMOOTH
 
     def evaluate(self, *values: Any) -> Any:
-        return np.logaddexp.reduce(values[0].ravel()[self.lines], axis=1).reshape(self.shape)[()]
+        top = self._largest(values[0])
+        shift = np.where(np.isfinite(top), top, 0.0)
+        return shift + np.log(self._summed(np.exp(values[0] - shift.reshape(self.kept))))
 
     def slopes(self, value: Array, out: Any) -> Array:
         return np.exp(value - out.reshape(self.kept))
@@ -414,6 +459,7 @@ class MatMul(Expr):
         self.gathers, self.fresh = gathers, True
         self.args, self.shape = (a, b), a.shape[:-1] + b.shape[1:]
         self.degree = max(a.degree, b.degree, SMOOTH if a.degree and b.degree else 0)
+        self.is_linear = not (a.degree and b.degree)
 
     def evaluate(self, *values: Any) -> Any:
         a, b = values
@@ -428,7 +474,7 @@ class MatMul(Expr):
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
         return linear.add(
-            [linear.product(self._local(values, i), J) for i, J in enumerate(jacobians) if J is not None]
+            [linear.product(self.local(values, out, i), J) for i, J in enumerate(jacobians) if J is not None]
         )
 
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
@@ -457,16 +503,28 @@ class MatMul(Expr):
         )
         return {(0, 1): block}
 
-    def _local(self, values: Sequence[Any], i: int) -> Matrix:
-        """The Jacobian of the flat product in its flat argument i."""
+    def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
         arg, other = self.args[i], values[1 - i]
         factor = other[None, :] if len(other.shape) == 1 else other if i == 1 else other.T
         if arg.ndim == 1:
             return sp.csr_array(factor) if sp.issparse(factor) and i == 0 else factor
         copies = arg.shape[i]
-        if not isinstance(factor, linear.Operator) and linear.entries(factor) * copies <= _KRONECKER:
+        if isinstance(factor, linear.Operator) or linear.entries(factor) * copies > _KRONECKER:
+            return self.operator(values, i)
+        if not isinstance(factor, np.ndarray) or not self.args[1 - i].degree:  # the data's zeros are left out
             pair = (factor, sp.eye_array(copies)) if i == 1 else (sp.eye_array(copies), factor)
             return sp.csr_array(sp.kron(*pair, format="csr"))
+        positions, (rows, inner) = np.arange(arg.size).reshape(arg.shape), factor.shape
+        if i == 1:
+            data, columns = np.repeat(factor, copies, axis=0), np.tile(positions.T, (rows, 1))
+        else:
+            data, columns = np.tile(factor, (copies, 1)), np.repeat(positions, rows, axis=0)
+        starts = np.arange(self.size + 1) * inner
+        return sp.csr_array((data.ravel(), columns.ravel(), starts), shape=(self.size, arg.size))
+
+    def operator(self, values: Sequence[Any], i: int) -> linear.Operator:
+        """`local` by its products, which need no storage."""
+        arg, other = self.args[i], values[1 - i]
 
         def forward(v: Array) -> Array:
             change = v.reshape(arg.shape)
@@ -485,6 +543,8 @@ class Mark(Expr):
     `function` is the Python function or SymPy expression that was traced to it, and `inputs` what that
     was applied to. Both are for explanations.
     """
+
+    is_linear = True
 
     def __init__(self, arg: Expr, role: str, function: Any = None, inputs: Sequence[Expr] = ()) -> None:
         self.args, self.shape, self.role = (arg,), arg.shape, role

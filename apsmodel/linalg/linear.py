@@ -7,7 +7,7 @@ A `Matrix` is a dense array, a SciPy CSR array, a `Selection`, a `RowScaled` or 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,7 +50,9 @@ class Selection:
 
     def __matmul__(self, v: Array) -> Array:
         picked = v if self.whole else v[self.index]
-        return picked if self.scale is None else (picked.T * self.scale).T
+        if self.scale is None:
+            return picked
+        return picked * self.scale if v.ndim == 1 else (picked.T * self.scale).T
 
 
 class RowScaled:
@@ -85,9 +87,23 @@ class Operator:
         return self.matvec(v) if v.ndim == 1 else np.column_stack([self.matvec(column) for column in v.T])
 
 
+@lru_cache(maxsize=16)
+def _positions(n: int) -> Array:
+    return np.arange(n)
+
+
+def identity(n: int) -> Selection:
+    """The n × n identity."""
+    eye = Selection(_positions(n), n)
+    eye.whole = True
+    return eye
+
+
 def diagonal(d: Array) -> Selection:
     """diag(d)."""
-    return Selection(np.arange(len(d)), len(d), d)
+    D = identity(len(d))
+    D.scale = d
+    return D
 
 
 def less_outer(D: Selection, lines: Array, left: Array, right: Array) -> Matrix:
@@ -187,7 +203,7 @@ def sparse(J: Matrix) -> sp.csr_array:
 
 def scale_rows(scale: Any, J: Matrix) -> Matrix:
     """diag(scale) J, for a number or one factor a row."""
-    uniform = np.ndim(scale) == 0
+    uniform = not getattr(scale, "ndim", 0)
     if uniform and scale == 1:
         return J
     if isinstance(J, np.ndarray) and J.size < _COPY_BELOW:
@@ -199,7 +215,10 @@ def scale_rows(scale: Any, J: Matrix) -> Matrix:
     if isinstance(J, RowScaled):
         return RowScaled(scale * J.scale, J.base)
     if isinstance(J, Selection):
-        return Selection(J.index, J.shape[1], scale if J.scale is None else scale * J.scale)
+        scaled = Selection(J.index, J.shape[1], scale if J.scale is None else scale * J.scale)
+        if "whole" in vars(J):
+            scaled.whole = J.whole
+        return scaled
     if isinstance(J, Operator):
         return Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
     return sp.csr_array((J.data * np.repeat(scale, np.diff(J.indptr)), J.indices, J.indptr), shape=J.shape)
