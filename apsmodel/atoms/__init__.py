@@ -4,6 +4,7 @@ from apsmodel.atoms import complexes  # noqa: F401  (it registers the atoms of c
 from apsmodel.atoms.affine import Affine
 from apsmodel.atoms.balls import Ball, SecondOrderCone, Sphere
 from apsmodel.atoms.base import Atom, Piece, Set
+from apsmodel.atoms.eigenvalues import LogDet, MaxEigenvalue
 from apsmodel.atoms.groups import GroupNorm
 from apsmodel.atoms.losses import Hinge, Huber, Logistic, Quantile, SumSquares
 from apsmodel.atoms.maxima import CVaR, LogSumExp, Max
@@ -27,10 +28,12 @@ __all__ = [
     "HalfSpace",
     "Hinge",
     "Huber",
+    "LogDet",
     "LogSum",
     "LogSumExp",
     "Logistic",
     "Max",
+    "MaxEigenvalue",
     "NonNegative",
     "Norm0",
     "Norm1",

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from apsmodel.atoms.balls import Ball, Sphere
 from apsmodel.atoms.base import Atom, Set, flat
+from apsmodel.atoms.eigenvalues import LogDet, MaxEigenvalue
 from apsmodel.atoms.groups import GroupNorm
 from apsmodel.atoms.losses import SumSquares
 from apsmodel.atoms.norms import Norm1, Norm2
@@ -38,6 +39,9 @@ def _of_complex(atom: Atom, z: Complex) -> Expr:
     elif kind is TV:
         steps = [build(np.diff, z, axis=axis).ravel() for axis in range(z.ndim) if z.shape[axis] > 1]
         result = Norm1(build(np.concatenate, steps)) if steps else 0 * SumSquares(z)
+    elif kind in (LogDet, MaxEigenvalue):
+        atom.check_shape(z.shape)
+        result = atom.rebuilt([real_form(z)]) / (2 if kind is LogDet else 1)
     elif kind in _SHARES:
         inner = Rank(k=2 * atom.settings()["k"]) if kind is Rank else atom
         atom.check_shape(z.shape)

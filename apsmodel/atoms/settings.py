@@ -163,3 +163,9 @@ def check_matrix(shape: Shape, name: str) -> None:
     """Refuse an argument that is not a matrix."""
     if len(shape) != 2:
         raise ModelError(f"{name} takes a matrix, and its argument has shape {shape}. Reshape it first.")
+
+
+def check_square(shape: Shape, name: str) -> None:
+    """Refuse an argument that is not a square matrix."""
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ModelError(f"{name} takes a square matrix, and its argument has shape {shape}.")

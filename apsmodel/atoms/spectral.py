@@ -10,8 +10,7 @@ import numpy as np
 
 from apsmodel.atoms.base import Atom, Set
 from apsmodel.atoms.norms import Norm1, NormInf
-from apsmodel.atoms.settings import check_matrix, count
-from apsmodel.errors import ModelError
+from apsmodel.atoms.settings import check_matrix, check_square, count
 from apsmodel.language.expression import Constant, Shape
 from apsmodel.language.nodes import SingularValues
 from apsmodel.linalg.linear import Array, Matrix
@@ -68,8 +67,7 @@ class PSD(Set):
     """The symmetric matrices with no negative eigenvalue."""
 
     def check_shape(self, shape: Shape) -> None:
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ModelError(f"PSD takes a square matrix, and its argument has shape {shape}.")
+        check_square(shape, "PSD")
 
     def prox(self, v: Array, gamma: Any) -> Array:
         if not np.isfinite(v).all():

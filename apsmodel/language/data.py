@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -90,15 +91,20 @@ def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
         raise ModelError(f"{what} is empty: its shape is {value.shape}.")
     if sp.issparse(value):
         return sp.csr_array(value, dtype=np.float64) if value.ndim == 2 else as_array(value, what)
-
-    def transposed(u: Array) -> Array:
-        try:
-            return as_array(value.rmatvec(u), what).ravel()
-        except NotImplementedError:
-            raise ModelError(f"{what} is a LinearOperator with no rmatvec. Derivatives need it.") from None
-
     rows, columns = value.shape
-    return Operator((int(rows), int(columns)), lambda v: as_array(value.matvec(v), what).ravel(), transposed)
+    forward, back = (functools.partial(operator_product, value, name, what) for name in ("matvec", "rmatvec"))
+    return Operator((int(rows), int(columns)), forward, back)
+
+
+def operator_product(operator: Any, method: str, what: str, v: Array) -> Array:
+    """The flat result of a SciPy or PyLops operator's matvec or rmatvec."""
+    try:
+        result = getattr(operator, method)(v)
+    except NotImplementedError:
+        raise ModelError(f"{what} is a LinearOperator with no {method}. Derivatives need it.") from None
+    return (as_numbers if np.dtype(getattr(operator, "dtype", None)).kind == "c" else as_array)(
+        result, what
+    ).ravel()
 
 
 def is_operator(value: Any) -> bool:

@@ -185,7 +185,8 @@ class _Printer:
                 own.insert(0 if node.offset > 0 > own[0][0] else len(own), (node.offset, None))
             coefficient, node = own[0]
             terms += own[:0:-1]
-            if coefficient != 1 or type(node) is not nodes.Combination or id(node) in self.names:
+            whole = id(node) in self.names or (node is not None and node.alias is not None)
+            if coefficient != 1 or type(node) is not nodes.Combination or whole:
                 return self.total([own[0], *terms[::-1]], depth)
         return self.total([(1.0, node), *terms[::-1]], depth) if terms else self.scaling(node, depth)
 
@@ -204,7 +205,7 @@ class _Printer:
 
     def scaling(self, node: Any, depth: int) -> _Text:
         coefficient, arg = node.coefficients[0], node.args[0]
-        if isinstance(arg, nodes.Reduction) and id(arg) not in self.names:
+        if isinstance(arg, nodes.Reduction) and id(arg) not in self.names and arg.alias is None:
             inner: Any = arg.args[0]
             if type(arg) is nodes.Sum and coefficient == arg.size / inner.size:
                 return self.reduction(arg, depth, "mean", inner)

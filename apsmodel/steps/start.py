@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,13 @@ def first_point(objective: Objective, x: Array) -> Point:
         and not first_bad_entry(point.arguments[i])
         and objective.atoms[i].value(point.arguments[i]) == math.inf
     ]
+    if barriers := tuple(i for i in hidden if objective.atoms[i].smooth):
+        with contextlib.suppress(InfeasibleError):  # alone, a barrier often has a prox in closed form
+            point = _projected(objective, point, barriers, ())
+            point = (
+                _projected(objective, point, tuple(movable)) if objective.outside(point, movable) else point
+            )
+            hidden = hidden if math.isnan(point.fun) else []
     if hidden or objective.outside(point, movable) > 0:
         given, point = point, _projected(objective, point, (*movable, *hidden))
         if math.isnan(point.fun) and not math.isnan(given.fun):
@@ -62,14 +71,14 @@ def _inside(objective: Objective, edge: Point, which: tuple[int, ...]) -> Point:
     raise ModelError(f"The start was projected onto the constraints. {objective.complaint(edge.x)}")
 
 
-def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Point:
+def _projected(objective: Objective, point: Point, which: tuple[int, ...], held: Any = None) -> Point:
     terms = [
         Term(objective.atoms[i], 1.0, point.arguments[i].ravel(), J, point.arguments[i].shape)
         for i, J in zip(which, objective.jacobians(point, which), strict=True)
     ]
-    subproblem = Subproblem(
-        point.x, 1.0 if set(which) <= set(objective.sets) else 1e-12, np.zeros(objective.n), terms
-    )
+    # A hidden set is reached by a tiny step. A barrier, which is smooth, is left well behind by a whole one.
+    whole = all(i in objective.sets or objective.atoms[i].smooth for i in which)
+    subproblem = Subproblem(point.x, 1.0 if whole else 1e-12, np.zeros(objective.n), terms)
     # If the nearest point cannot be found, that may be the units' fault: any point of the sets will do.
     columns = sum(linear.column_squares(term.matrix) for term in terms)
     rescaled = [np.where(columns > 0, columns, 1.0)] * all(term.atom.offers("pieces") for term in terms)
@@ -81,6 +90,6 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...]) -> Po
         step[np.abs(step) < 1e-14 * np.abs(step).max()] = 0  # rounding must not pass for an entry's size
         moved = land(objective, point, step, terms)[0]
         size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
-        if objective.outside(moved, objective.sets) <= 1e-6 * size:
+        if objective.outside(moved, objective.sets if held is None else held) <= 1e-6 * size:
             return moved
     raise deadline.OutOfTime if deadline.was_cut() else InfeasibleError

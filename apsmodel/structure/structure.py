@@ -15,7 +15,9 @@ from apsmodel.language.program import Layout, Program
 from apsmodel.structure.composite import BlackBox, UserProx
 from apsmodel.structure.constraints import constraint_parts
 from apsmodel.structure.parts import Assumptions, Part
+from apsmodel.structure.spectra import respelt
 from apsmodel.structure.summands import total
+from apsmodel.structure.supports import support_constraints
 from apsmodel.structure.terms import Terms
 
 PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT = FORMS = "prox-gradient", "prox-linear", "proximal-point"
@@ -100,12 +102,16 @@ class Structure:
 def classify(objective: Expr, constraints: Sequence[Expr], layout: Layout) -> Structure:
     """Find the structure of a scalar objective under constraints, or raise `StructureError`."""
     assumptions = Assumptions()
-    terms = Terms(objective, assumptions)
+    (minimised, *written), implied = respelt([objective, *constraints], assumptions)
+    terms = Terms(minimised, assumptions)
     parts: list[Part] = []
     for part in terms.parts:
         parts += constraint_parts(part.atom, assumptions) if part.atom.is_set and not part.affine else [part]
-    for k, constraint in enumerate(constraints):
-        parts += [replace(part, constraint=k) for part in constraint_parts(constraint, assumptions)]
+    for k, constraint in enumerate(written):
+        if constraint is not None:
+            parts += [replace(part, constraint=k) for part in constraint_parts(constraint, assumptions)]
+    for constraint in (*implied, *support_constraints(objective, assumptions)):
+        parts += constraint_parts(constraint, assumptions)
     for part in parts:
         if not part.affine and (part.atom.weak_convexity == np.inf or isinstance(part.atom, UserProx)):
             raise StructureError(

@@ -18,7 +18,8 @@ from apsmodel.tracing.rules import (  # noqa: F401  (they register the builders)
 
 # A library's module, and the file of its rules. That is imported only once the user has imported the module.
 LAZY: dict[str, str] = {
-    f"scipy.{name}": name for name in ("fft", "fftpack", "interpolate", "ndimage", "signal", "spatial")
+    f"scipy.{name}": name
+    for name in ("fft", "fftpack", "interpolate", "ndimage", "signal", "spatial", "stats")
 }
 
 

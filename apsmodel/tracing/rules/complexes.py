@@ -26,7 +26,7 @@ from apsmodel.language.complexes import (
     parts_of,
     real_form,
 )
-from apsmodel.language.data import as_numbers, is_operator
+from apsmodel.language.data import as_numbers, is_operator, operator_product
 from apsmodel.language.expression import (
     BUILDERS,
     DIFFERENCE_IT,
@@ -264,10 +264,7 @@ def _operated(A: Any, x: Expr) -> Expr:
 
 
 def _by_columns(A: Any, method: str, length: int, shape: tuple[int, ...], v: Array) -> Array:
-    try:
-        columns = [getattr(A, method)(column) for column in v.reshape(length, -1).T]
-    except NotImplementedError:
-        raise ModelError("The matrix is a LinearOperator with no rmatvec. Derivatives need it.") from None
+    columns = [operator_product(A, method, "The matrix", column) for column in v.reshape(length, -1).T]
     result = np.stack(columns, axis=-1) if len(columns) > 1 else columns[0]
     return np.asarray(result, complex).reshape(shape)
 

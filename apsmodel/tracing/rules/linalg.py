@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.complexes import Alias, Complex, both_halves, real_form
-from apsmodel.language.expression import Expr, UntraceableError, builds, is_complex
+from apsmodel.language.expression import DIFFERENCE_IT, Expr, UntraceableError, builds, is_complex, refuse
 from apsmodel.language.maps import SparseInverse, linear_map
 from apsmodel.language.matrices import Cholesky, Det, DetSign, Eigenvalues, Exponential, LogAbsDet, Solve
 from apsmodel.language.nodes import Take, as_expr, holds_expressions
@@ -140,20 +140,23 @@ class SlogdetResult(NamedTuple):
     logabsdet: Expr
 
 
-class _NoPhase:
-    """The phase of a complex determinant, which has no rule. Unpacking it and leaving it unused is fine."""
+class _Unavailable:
+    """One of a function's results, which has no rule. It may be unpacked, and left unused."""
 
-    def _refuse(self, *_: Any) -> Any:
-        raise UntraceableError("np.linalg.slogdet of a complex expression gives only its second result.")
+    def __init__(self, what: str) -> None:
+        self.what = what
 
-    __getattr__ = __array__ = __bool__ = __eq__ = __ne__ = _refuse
+    def _refuse(self, *_: Any, **options: Any) -> Any:
+        refuse(f"{self.what} of an expression cannot be traced. {DIFFERENCE_IT}")
+
+    __getattr__ = __array__ = __bool__ = __eq__ = __ne__ = __getitem__ = __mul__ = __matmul__ = _refuse
 
 
 @of_either(np.linalg.slogdet)
 def _slogdet(a: Any) -> SlogdetResult:
     a = _square(a, "slogdet")
     if a.is_complex:
-        return SlogdetResult(_NoPhase(), LogAbsDet(real_form(a)) / 2)
+        return SlogdetResult(_Unavailable("The phase of the determinant"), LogAbsDet(real_form(a)) / 2)
     return SlogdetResult(DetSign(a), LogAbsDet(a))
 
 
@@ -220,11 +223,24 @@ def _generalised(
     return values if subset_by_index is None else values[..., subset_by_index[0] : subset_by_index[1] + 1]
 
 
+class EighResult(NamedTuple):
+    """As NumPy's."""
+
+    eigenvalues: Expr
+    eigenvectors: Any
+
+
+@of_either(np.linalg.eigh)
+def _eigh(a: Any, UPLO: str = "L") -> EighResult:
+    return EighResult(eigvalsh(a, UPLO), _Unavailable("The eigenvectors"))
+
+
 @of_either(scipy.linalg.eigh)
-def _eigh(a: Any, b: Any = None, *, eigvals_only: bool = False, **options: Any) -> Expr:
-    if not eigvals_only or options.keys() - {"lower", "subset_by_index", "check_finite"}:
-        raise UntraceableError("eigh of an expression gives only eigenvalues. Use eigvalsh.")
-    return _generalised(a, b, **options)
+def _scipy_eigh(
+    a: Any, b: Any = None, *, lower: bool = True, eigvals_only: bool = False, subset_by_index: Any = None
+) -> Any:
+    values = _generalised(a, b, lower=lower, subset_by_index=subset_by_index)
+    return values if eigvals_only else (values, _Unavailable("The eigenvectors"))
 
 
 of_either(scipy.linalg.norm)(
