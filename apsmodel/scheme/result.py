@@ -65,11 +65,50 @@ class Result:
     history: dict[str, np.ndarray]
     others: list[Result] = field(default_factory=list)
     _values: dict[Any, Any] = field(default_factory=dict)
+    _origin: Any = None  # the problem as it was solved, for error bars. It is left out of a pickle
 
     @property
     def success(self) -> bool:
         """Whether the status is "converged"."""
         return self.status == "converged"
+
+    def uncertainty(
+        self,
+        method: str = "auto",
+        seed: Any = None,
+        executor: Any = None,
+        *,
+        resamples: int = 200,
+        verbose: bool | None = None,
+    ) -> Any:
+        """Standard errors, a covariance and confidence intervals for `x`.
+
+        Parameters
+        ----------
+        method : str, default "auto"
+            "least-squares" is s²(JᵀJ)⁻¹, "likelihood" the inverse Hessian of a negative log-likelihood,
+            "sandwich" HC0, and "bootstrap" refits on rows drawn with replacement. "auto" takes the first for
+            a sum of squares, the third for another smooth sum over rows of data, and else the last.
+        seed : int or numpy.random.Generator, optional
+            For the bootstrap. The default is 0.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the bootstrap's refits run.
+        resamples : int, default 200
+            How many refits.
+        verbose : bool, optional
+            Whether to count the refits on one line. By default, a long run on a terminal does.
+
+        Returns
+        -------
+        Uncertainty
+            With ``stderr`` in the form of `x`, ``covariance`` and ``interval(level)``. It prints as a table.
+
+        Raises
+        ------
+        ModelError
+            If the run did not converge, or the method does not apply to the objective.
+        """
+        return self._origin.uncertainty(self, method, seed, executor, resamples, verbose)
 
     def plot(self, axes: Any = None) -> Any:
         """Plot the objective and γ by iteration, with each step marked as accepted or rejected.

@@ -29,6 +29,7 @@ from apsmodel.solving.constraints import gathered, members
 from apsmodel.solving.declaration import Declaration, Values
 from apsmodel.solving.moreau import exact_prox, moreau_gradient
 from apsmodel.solving.options import OptionError, Options
+from apsmodel.solving.origin import Origin, parameters_in
 from apsmodel.solving.runner import explain_run, present, run_once
 from apsmodel.solving.starts import best_of, draw_starts
 from apsmodel.structure.explain import Explanation
@@ -43,6 +44,7 @@ class _Analysis(threading.local):
 
     structure: Structure | None = None
     constraints: Sequence[Expr] = ()  # one for each that the user gave, where the structure has their members
+    parameters: tuple[Structure | None, Sequence[Any]] = None, ()  # a structure, and those in it
     traces: Sequence[Trace] = ()
     distrusted: Sequence[Any] = ()
 
@@ -250,6 +252,7 @@ class Problem:
             if not wrong or result.status == "stopped":
                 found = gathered(self._analysis.constraints, result.multipliers)
                 result.multipliers = found[: self._declared.reported]
+                result._origin = self._origin(structure, end, result.fun)
                 return result
             self._analysis.distrusted = [*self._analysis.distrusted, *(trace.function for trace in wrong)]
             self._analysis.structure = None
@@ -272,7 +275,18 @@ class Problem:
             # A copy is analysed afresh, so that no start depends on which ran before it.
             return copy.copy(self)._solve(starts[k], replace(single, seed=seeds[k]))
 
-        return best_of(solve_from, len(starts), options.executor)
+        best = best_of(solve_from, len(starts), options.executor)
+        if best.success and best._origin.solved is None:  # it ran in another process
+            best._origin = self._origin(*self._prepare(best._values, "x"), best.fun)
+        return best
+
+    def _origin(self, structure: Structure, x: Array, fun: float) -> Origin:
+        if self._analysis.parameters[0] is not structure:
+            self._analysis.parameters = (
+                structure,
+                parameters_in([structure.objective, *structure.constraints]),
+            )
+        return Origin.of(structure, self._analysis.parameters[1], x, fun)
 
     def _initial(self, x0: Any) -> tuple[Any, float]:
         """The start in the form of ``result.x``, and the objective there."""

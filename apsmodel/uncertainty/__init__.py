@@ -1,0 +1,1 @@
+"""Error bars for a fit: from its residuals, its Hessian, the scores of its rows, or refits."""

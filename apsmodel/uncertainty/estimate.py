@@ -1,0 +1,87 @@
+"""Choose a method for the error bars of a fit, or say why none applies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from apsmodel.errors import ModelError
+from apsmodel.linalg.linear import MAX_ENTRIES
+from apsmodel.structure.parts import Assumptions
+from apsmodel.structure.sampling import expectations
+from apsmodel.structure.squares import residuals
+from apsmodel.uncertainty.active import KinkError
+from apsmodel.uncertainty.bootstrap import Refits, bootstrap
+from apsmodel.uncertainty.determined import flat_along
+from apsmodel.uncertainty.fit import Fit
+from apsmodel.uncertainty.formulas import Spread, curvature, least_squares
+from apsmodel.uncertainty.report import Uncertainty
+from apsmodel.uncertainty.rows import Rows
+
+LEAST_SQUARES, LIKELIHOOD, SANDWICH, BOOTSTRAP = METHODS = (
+    "least-squares",
+    "likelihood",
+    "sandwich",
+    "bootstrap",
+)
+MAX_UNKNOWNS = 5_000  # the covariance is dense, and is found by a factorisation
+
+
+def estimate(fit: Fit, method: str, refits: Refits) -> Uncertainty:
+    """The error bars by one of `METHODS`, or by "auto"."""
+    if expectations(fit.structure):
+        raise ModelError("An Expectation has no fixed rows of data, so its minimiser has no error bars.")
+    rows = Rows(fit.loss, fit.structure.layout)
+    if sum(rows.counts) * fit.x.size > MAX_ENTRIES:
+        raise ModelError(
+            f"Error bars need a dense matrix of {sum(rows.counts):,} rows by {fit.x.size:,} unknowns, and "
+            f"the limit is {MAX_ENTRIES:,} entries. Fit a sample of the rows."
+        )
+    residual = residuals(rows.terms, Assumptions(), or_norm=True)
+    chosen = method
+    if method == "auto":
+        chosen = LEAST_SQUARES if residual is not None else SANDWICH if fit.smooth else BOOTSTRAP
+    if reason := _objection(chosen, fit, rows, residual is not None):
+        others = [f'"{name}"' for name in METHODS if not _objection(name, fit, rows, residual is not None)]
+        asked = "No method for error bars" if method == "auto" else f'method="{method}"'
+        verb = "applies by default" if others else "applies"
+        raise ModelError(
+            f"{asked} {verb if method == 'auto' else 'does not apply'}: {reason}."
+            + f" What does: {', '.join(others)}." * bool(others)
+            + " The objective must then be a negative log-likelihood." * (others == [f'"{LIKELIHOOD}"'])
+        )
+    spread: Spread | None = None
+    try:
+        if chosen == LEAST_SQUARES and residual is not None:
+            spread = least_squares(fit, residual)
+        elif chosen != BOOTSTRAP:
+            spread = curvature(fit, rows, robust=chosen == SANDWICH)
+    except KinkError:
+        if method != "auto" or _objection(BOOTSTRAP, fit, rows, False):
+            raise
+    if spread is None:
+        chosen, spread = BOOTSTRAP, bootstrap(fit, rows, refits)
+    stderr = np.sqrt(np.diag(spread.covariance))
+    undetermined = spread.undetermined | flat_along(fit, np.where(spread.pinned, np.inf, stderr))
+    return Uncertainty(fit, chosen, spread, undetermined)
+
+
+def _objection(method: str, fit: Fit, rows: Rows, squares: bool) -> str:
+    """Why the method does not apply, or nothing."""
+    loss = fit.structure.objective
+    if method == LEAST_SQUARES:
+        return "" if squares else f"{loss} is not a sum of squares"
+    if method != BOOTSTRAP and not fit.smooth:
+        return f"{loss} is not smooth"
+    if method == LIKELIHOOD:
+        return ""
+    if not rows.counts:
+        advice = " If a function hides them, write its residuals as Residual(c) inside an atom" * (
+            not fit.exact
+        )
+        return f"{loss} is not a sum over rows of data" + "." * bool(advice) + advice
+    if (term := rows.precomputed()) is not None:
+        return (
+            f"the term {term.node} has no rows, and may be a sum over the data that was taken beforehand. "
+            "Write y @ (X @ b) in place of y @ X @ b, or a true penalty as (c * b).sum()"
+        )
+    return ""
