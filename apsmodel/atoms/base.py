@@ -35,6 +35,8 @@ class Piece:
     With r = matrix @ z - shift, it is the maximum of ``u @ r - curvature / 2 * u @ u`` over
     ``lower <= u <= upper`` and, when `total` is given, ``sum(u) == total``. An infinite bound with no
     curvature and no total makes a constraint: [0, inf) is r <= 0, and (-inf, inf) is r == 0.
+    With `run`, each run of that many consecutive rows has the total, as in a sum of maxima. The lower
+    bound is then one number, and there is no upper one.
     """
 
     lower: float | Array
@@ -43,6 +45,7 @@ class Piece:
     curvature: float = 0.0
     total: float | None = None
     matrix: Matrix | None = None
+    run: int | None = None
 
     def hessian(self, z: Array) -> Matrix:
         """The Hessian at z of a piece with curvature and no total."""

@@ -72,6 +72,9 @@ class RowMax(Atom):
 
         return cp.sum(cp.max(z, axis=1))
 
+    def pieces(self, shape: Shape) -> Sequence[Piece]:
+        return [Piece(0.0, np.inf, total=1.0, run=shape[1])]
+
     def spell(self, args: Sequence[str], typeset: bool) -> str:
         return rf"\sum_i \max_j \left({args[0]}\right)_{{ij}}" if typeset else f"sum(max({args[0]}, axis=1))"
 

@@ -17,6 +17,7 @@ from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled, Selection
 
 Newton: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
+_FEW_LEVELS = 50  # more columns of the border than this, and than the unknowns, are kept sparse
 _SMALL = 30_000  # under this many entries, one dense array beats any structure
 
 
@@ -101,6 +102,7 @@ class DenseRows(Rows):
             self.H[: B.shape[0], : B.shape[0]] = linear.dense(B)
             self.H.ravel()[:: h.size + 1] += h
         self._ridge = 1e-8
+        self._grams: dict[int, tuple[float, Array]] = {}  # by first row. A sum of squares keeps its weights
         self._single = h.size >= 100 and any(linear.is_dense(J) and J.shape[0] >= 4 * h.size for J in blocks)
         self.blocks, start = [], 0
         for J in blocks:
@@ -142,7 +144,12 @@ class DenseRows(Rows):
                 K.T.ravel()[:: n + 1] += np.bincount(J.index, d[rows] * J.factors**2, n)
             elif linear.is_dense(J):
                 base, scale = (J.base, root[rows] * J.scale) if isinstance(J, RowScaled) else (J, root[rows])
-                K += upper_gram(base, scale, np.float32 if single else np.float64)
+                if not np.ptp(own := d[rows]):
+                    if rows.start not in self._grams or self._grams[rows.start][0] != own[0]:
+                        self._grams[rows.start] = own[0], upper_gram(base, scale)
+                    K += self._grams[rows.start][1]
+                else:
+                    K += upper_gram(base, scale, np.float32 if single else np.float64)
             else:
                 K += (J.T @ linear.scale_rows(d[rows], J)).toarray()
         return K
@@ -246,6 +253,7 @@ class SparseRows(Rows):
             )
             self.H = B + sp.diags_array(h)
         self.long = lengths > too_full(h.size)
+        self.long &= self.long.sum() < np.count_nonzero(h)  # so many full rows are full columns
         if self.long.any():
             counts = np.bincount(A.indices[np.repeat(~self.long, lengths)], minlength=h.size)
         self.edge = (counts > too_full(A.shape[0])) | ((h == 0) & (counts == 0))
@@ -331,7 +339,7 @@ class SparseRows(Rows):
 
 def stack(
     blocks: Sequence[Matrix],
-    border: Array,
+    border: Matrix,
     h: Array,
     B: Matrix | None,
     small: bool,
@@ -340,9 +348,12 @@ def stack(
     """The blocks one above another and the border beside them, in the storage that solves fastest."""
     m, k = border.shape
     n = h.size - k
-    if not (small or (m * n <= _SMALL and n <= 200)):
+    if not (small or (m * h.size <= _SMALL and h.size <= 200)):
         blocks = [linear.dense(J) if isinstance(J, Operator) else J for J in blocks]
-        if (B is None or sp.issparse(B) or isinstance(B, Selection)) and _is_sparse(blocks, n):
+        mostly_border = k > max(n, _FEW_LEVELS)
+        if mostly_border or (
+            not linear.is_dense(B) and not isinstance(B, Operator) and _is_sparse(blocks, h.size)
+        ):
             rows = [linear.sparse(J) for J in blocks] or [sp.csr_array((0, n))]
             A = sp.vstack(rows, format="csr")
             A = linear.sparse(sp.hstack([A, sp.csr_array(border)], format="csr") if k else A)
@@ -354,7 +365,7 @@ def stack(
     for J in blocks:
         array[start : start + J.shape[0], :n] = linear.dense(J)
         start += J.shape[0]
-    array[:, n:] = border
+    array[:, n:] = linear.dense(border)
     return ArrayRows(array, h, B)
 
 

@@ -44,9 +44,11 @@ class ActiveSet:
         """Why it cannot solve subproblems of this build, or None."""
         if reason := piecewise.refusal(subproblem.terms):
             return reason
+        if any(map(piecewise.is_l1_ball, subproblem.terms)):
+            return "an ℓ1 ball has too many faces"
         layout = Layout([term for term in subproblem.terms if not term.atom.is_set])
         rows = layout.m + sum(term.offset.size for term in subproblem.terms if term.atom.is_set)
-        size = subproblem.gradient.size + int(np.isfinite(layout.width).sum())
+        size = subproblem.gradient.size + int(np.isfinite(layout.width).sum()) + len(layout.totals)
         if size * max(size, rows) > _MAX_ENTRIES:
             return f"a dense quadratic program of {size:,} unknowns and {rows:,} rows is too large"
         return None
@@ -56,6 +58,8 @@ class ActiveSet:
         with np.errstate(all="ignore"):
             program, n = self._program, subproblem.gradient.size
             if program.n != n or not program.layout.fits(subproblem.terms):
+                if any(map(piecewise.is_l1_ball, subproblem.terms)):
+                    raise SubsolverError(f"{self.refusal(subproblem)}.")
                 program = self._program = _Program(Layout(subproblem.terms), n)
             saddle = Saddle(subproblem, program.layout, small=True)
             A = saddle.A
@@ -146,12 +150,13 @@ class _Program:
         self.curved = np.flatnonzero(layout.c[rows])
         self.width = layout.width[rows[self.capped]]
         self.slacks = k = self.capped.size
-        self.size = k + self.curved.size + n + len(layout.groups)
+        self.size = k + self.curved.size + n + len(layout.totals)
         self.identity = np.eye(self.size)
         self.equalities = k + np.flatnonzero(~(below | above)[rows])
         self.sense = np.zeros(k + rows.size, dtype=np.intc)
         self.sense[self.equalities] = _EQUALITY
         self.stiffness = np.where(squares, 1 / layout.c, 0.0)
+        self.runs = [np.flatnonzero(layout.owner[rows] == j) for j in range(len(layout.totals))]
         self.damping = _DAMPING * layout.span**2
 
     def solve(
@@ -177,8 +182,7 @@ class _Program:
             norms[norms == 0] = norms.max() or 1.0
         room = (layout.c * self.base - r)[rows] if self.curved.size else -r[rows]
         stretches = []
-        for j, group in enumerate(layout.groups):
-            own = slice(*np.searchsorted(rows, [group.rows.start, group.rows.stop]))
+        for j, own in enumerate(self.runs):
             stretches.append(ease * norms[own][np.abs(room[own]).argmin()])
             M[own, first + n + j], f[first + n + j] = -stretches[j], stretches[j] * force[n + j]
         upper = np.zeros(k + rows.size)

@@ -267,7 +267,10 @@ Block = PieceBlock | AtomBlock | QuadraticBlock
 def has_blocks(term: Term) -> bool:
     """Whether `blocks` can take the term."""
     atom = term.atom
-    return atom.offers("prox") or atom.smooth or atom.pieces(term.shape) is not None
+    if atom.offers("prox") or atom.smooth:
+        return True
+    pieces = atom.pieces(term.shape)
+    return pieces is not None and all(piece.run is None for piece in pieces)
 
 
 def blocks(term: Term, position: int) -> list[Block]:
@@ -276,6 +279,6 @@ def blocks(term: Term, position: int) -> list[Block]:
     pieces = atom.pieces(term.shape)
     if pieces is not None:
         plain = not atom.is_set and all(piece.total is None for piece in pieces)
-        if plain or not atom.offers("prox"):
+        if plain or not (atom.offers("prox") or any(piece.run for piece in pieces)):
             return [PieceBlock(piece, term.weight, term.offset, term.matrix, position) for piece in pieces]
     return [AtomBlock(term, position)]

@@ -4,8 +4,9 @@ The pieces of all terms are stacked into rows r = b + A x, with the weights fold
 
     min over x   max over lower <= u <= upper   g @ x + x @ H @ x / 2 + u @ r - u @ (c * u) / 2.
 
-x is the step followed by one level for each piece with a total. The level is the multiplier of
-sum(u) == total: it is subtracted from the piece's rows, has the total for its gradient, and no curvature.
+x is the step followed by one level for each run of rows with a total. The level is the multiplier of
+sum(u) == total: it is subtracted from those rows, has the total for its gradient, and no curvature.
+The rows of an ℓ1 ball have free multipliers, and cost its radius times the largest of them.
 """
 
 from __future__ import annotations
@@ -14,9 +15,12 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from apsmodel.atoms.balls import Ball
 from apsmodel.atoms.base import Piece, Set
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
@@ -26,6 +30,7 @@ from apsmodel.subsolvers.subproblem import Solution, Subproblem, Term
 
 EPS = float(np.finfo(float).eps)
 FEASIBLE = 1e-13  # a constraint holds if it is off by this share of the numbers that it adds up
+_DENSE_BORDER = 50  # the levels' columns are sparse where they would hold this many zeros an entry
 
 
 def refusal(terms: Sequence[Term]) -> str | None:
@@ -34,12 +39,23 @@ def refusal(terms: Sequence[Term]) -> str | None:
         name = term.name
         if term.atom.weak_convexity > 0:
             return f"{name} is not convex"
-        pieces = term.atom.pieces(term.shape)
+        pieces = _pieces(term)
         if pieces is None:
             return f"{name} is not piecewise linear-quadratic"
         if any(p.total is not None and (p.curvature or np.isinf(p.lower).any()) for p in pieces):
             return f"{name} has a piece with a total, and with curvature or no lower bound"
+        if any(p.run and (np.ndim(p.lower) or np.isfinite(p.upper).any()) for p in pieces):
+            return f"{name} has a piece in runs, with an upper bound or several lower ones"
     return None
+
+
+def is_l1_ball(term: Term) -> bool:
+    """Whether the term limits a sum of absolute values. That is polyhedral, but no sum of few pieces."""
+    return isinstance(term.atom, Ball) and term.atom.norm == 1
+
+
+def _pieces(term: Term) -> Sequence[Piece] | None:
+    return [Piece(-np.inf, np.inf)] if is_l1_ball(term) else term.atom.pieces(term.shape)
 
 
 def check_sets(terms: Sequence[Term]) -> None:
@@ -51,16 +67,35 @@ def check_sets(terms: Sequence[Term]) -> None:
 
 @dataclass(frozen=True)
 class Group:
-    """The rows of a piece with a total. Their multipliers share `mass` above their lower bounds."""
+    """The rows of a piece with a total, in `count` runs. A run shares `mass` above its lower bounds.
+
+    Only a single run may be `capped` by upper bounds.
+    """
 
     rows: slice
     total: float
     mass: float
     width: Array
     capped: bool
+    count: int
 
-    def level(self, r: Array) -> float:
-        """The residual at which the mass runs out, when it is given to the largest residuals first."""
+    @property
+    def run(self) -> int:
+        """The length of a run."""
+        return self.width.size // self.count
+
+    def runs(self, v: Array) -> Array:
+        """A view of its entries of v, with a run a row."""
+        return v[self.rows].reshape(self.count, -1)
+
+    def spread(self, each: Any) -> Any:
+        """One value a run, as one value a row."""
+        return each if self.count == 1 else np.repeat(each, self.run)
+
+    def level(self, r: Array) -> Any:
+        """The residual at which each run's mass runs out, when it goes to the largest residuals first."""
+        if self.count > 1:
+            return self.runs(r).max(axis=1)
         r = r[self.rows]
         if not self.capped:
             return largest(r)
@@ -82,42 +117,52 @@ class Layout:
         self.maps: list[Matrix | None] = []
         self.spans: list[slice] = []
         self.groups: list[Group] = []
+        self.balls: list[tuple[slice, float]] = []  # the rows and radius of each ℓ1 ball
         self.m = 0
         columns = [np.empty((4, 0))]
         for term in terms:
             start, size = self.m, term.offset.size
             weight = 1.0 if term.atom.is_set else term.weight
             maps = [Selection(np.arange(0), size)]
-            for piece in (term.atom.pieces(term.shape) or ()) if weight else ():
+            for piece in (_pieces(term) or ()) if weight else ():
                 matrix, table = self._add(piece, weight, size)
                 maps.append(matrix)
                 columns.append(table)
             T = linear.vstack(maps[1:] or maps)
             self.maps.append(None if isinstance(T, Selection) and T.whole and T.scale is None else T)
             self.spans.append(slice(start, self.m))
+            if is_l1_ball(term) and (radius := term.atom.radius):  # type: ignore[attr-defined]
+                self.balls.append((self.spans[-1], radius))
         self.lower, self.upper, self.shift, self.c = np.concatenate(columns, axis=1)
         self._index()
 
     def _index(self) -> None:
         """Sort the rows by kind."""
-        self.totals = np.array([group.total for group in self.groups])
-        self.border = np.zeros((self.m, len(self.groups)))
+        self.totals = np.repeat(
+            [group.total for group in self.groups], [group.count for group in self.groups]
+        )
+        self.masses = np.repeat([group.mass for group in self.groups], [group.count for group in self.groups])
+        self.owner = np.full(self.m, -1)  # the level that each row has, if any
         self.width = self.upper - self.lower
         self.fixed = self.width == 0
         self.resistance = np.where(self.fixed, np.inf, self.c)
         self.central = np.clip(0.0, self.lower, self.upper)
         self.span = self.width.copy()  # how far a multiplier can move
-        for j, group in enumerate(self.groups):
-            self.border[group.rows, j] = -1.0
+        for group in self.groups:
+            self.owner[group.rows] = self.owner.max() + 1 + group.spread(np.arange(group.count))
             span = self.span[group.rows] = np.minimum(group.width, group.mass)
-            self.central[group.rows] = self.lower[group.rows] + span * (group.mass / span.sum())
+            self.central[group.rows] = self.lower[group.rows] + span * (group.mass * group.count / span.sum())
+        self.border = _border(self.owner, len(self.totals))
         below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (self.lower, self.upper))
         self.row = np.concatenate([below, above])
         self.sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         self.bound = np.concatenate([self.lower[below], self.upper[above]])
         self.kink = self.c[self.row] * self.bound
         self.curved = np.flatnonzero(self.c)
-        self.hard = np.flatnonzero(np.isinf(self.span) & (self.c == 0))
+        hard = np.isinf(self.span) & (self.c == 0)
+        for rows, _ in self.balls:
+            hard[rows] = False
+        self.hard = np.flatnonzero(hard)
         self.equalities = self.hard[np.isinf(self.lower[self.hard]) & np.isinf(self.upper[self.hard])]
         self.floor = np.where(np.isinf(self.lower[self.hard]), 0.0, -np.inf)
         self.ceiling = np.where(np.isinf(self.upper[self.hard]), 0.0, np.inf)
@@ -138,7 +183,8 @@ class Layout:
         self.m = rows.stop
         if piece.total is not None:
             total, width = weight * piece.total, table[1] - table[0]
-            mass = total - table[0].sum()
+            count = len(width) // piece.run if piece.run else 1
+            mass = total - table[0].sum() / count
             if mass <= 0:
                 table[1] = table[0]
             elif width.sum() <= mass * (1 + 1e-14):
@@ -148,14 +194,31 @@ class Layout:
                 capped = bool((width < mass).any())
                 if not capped:
                     table[1] = np.inf
-                self.groups.append(Group(rows, total, mass, width, capped))
+                self.groups.append(Group(rows, total, mass, width, capped, count))
         return matrix, table
 
     def elastic(self, price: Array) -> Layout:
         """The same rows, each limited to a multiplier of its price. A price of zero switches a row off."""
         twin = copy.copy(self)
         twin.lower, twin.upper = (np.clip(side, -price, price) for side in (self.lower, self.upper))
-        twin.c, twin.groups = np.zeros(self.m), []
+        twin.c, twin.groups, twin.balls = np.zeros(self.m), [], []
+        twin._index()
+        return twin
+
+    def restricted(self, kept: Array, rest: Array, blocks: int) -> Layout | None:
+        """The kept rows alone, as this many blocks with no shifts. The others' multipliers stay at `rest`.
+
+        None if that leaves a total out of reach.
+        """
+        twin = copy.copy(self)
+        twin.m, twin.maps, twin.groups, twin.shift = len(kept), [None] * blocks, [], np.zeros(len(kept))
+        twin.lower, twin.upper, twin.c = self.lower[kept], self.upper[kept], self.c[kept]
+        for group in self.groups:
+            rows = slice(*np.searchsorted(kept, [group.rows.start, group.rows.stop]))
+            total, width = group.total - rest[group.rows].sum(), group.width[kept[rows] - group.rows.start]
+            if not 0 < (mass := total - twin.lower[rows].sum()) < width.sum():
+                return None
+            twin.groups.append(Group(rows, total, mass, width, group.capped, 1))
         twin._index()
         return twin
 
@@ -184,7 +247,7 @@ class Layout:
         if self.groups:
             r = r.copy()
             for group in self.groups:
-                r[group.rows] -= group.level(r)
+                r[group.rows] -= group.spread(group.level(r))
         return r
 
     def mismatch(self, r: Array, u: Array, slack: Array) -> float:
@@ -194,7 +257,18 @@ class Layout:
             i = self.curved
             best = np.minimum(np.maximum(r[i] / self.c[i], self.lower[i]), self.upper[i])
             total += self.c[i] @ (best - u[i]) ** 2 / 2
+        for rows, radius in self.balls:
+            price, sizes = largest(np.abs(u[rows])), np.abs(r[rows])
+            total += price * (radius - sizes.sum()) + sizes.dot(price - np.sign(r[rows]) * u[rows])
         return total
+
+
+def _border(owner: Array, levels: int) -> Matrix:
+    """The levels' columns."""
+    rows = np.flatnonzero(owner >= 0)
+    if levels * len(owner) > _DENSE_BORDER * len(rows):
+        return sp.csr_array((np.full(len(rows), -1.0), (rows, owner[rows])), shape=(len(owner), levels))
+    return -1.0 * (owner[:, None] == np.arange(levels))
 
 
 @dataclass(slots=True)
@@ -227,7 +301,7 @@ class Saddle:
         h = np.zeros(self.g.size)
         h[:n] = (1.0 if subproblem.metric is None else subproblem.metric) / subproblem.gamma
         self.h = h[:n]
-        self.A = stack(blocks, layout.border, h, subproblem.curvature, small, earlier)
+        self.blocks, self.A = blocks, stack(blocks, layout.border, h, subproblem.curvature, small, earlier)
         self.b = layout.levelled(np.concatenate(offsets) - layout.shift)
         self.feasible = True
         self.violation = layout.excess(self.b) if layout.hard.size else self.b[:0]
@@ -236,6 +310,12 @@ class Saddle:
             self.feasible = bool((np.abs(self.violation) <= 4 * self.tolerance(np.zeros(n))).all())
             if self.feasible:
                 self.b[layout.hard] -= self.violation
+        for rows, radius in layout.balls:
+            if (size := np.abs(self.b[rows]).sum()) > radius:
+                if size - radius <= 4 * self._allowance(np.zeros(n))[rows].sum():
+                    self.b[rows] *= radius / size
+                else:
+                    self.feasible = False
         if not math.isfinite(self.b.dot(self.A.matvec(h)) * 0 + self.g.dot(h) * 0):
             raise SubsolverError("The subproblem holds NaN or inf.")
 
@@ -249,12 +329,15 @@ class Saddle:
 
     def tolerance(self, step: Array) -> Array:
         """How far each constraint may be off after the step."""
+        return self._allowance(step)[self.layout.hard]
+
+    def _allowance(self, step: Array) -> Array:
         size = np.abs(self.subproblem.center.ravel()) + np.abs(step)
         unit = np.sqrt(self.h)
         # Each entry of the step also carries the rounding error of the largest.
         size += (4 * EPS / FEASIBLE * largest(unit * size)) / unit
         own = np.sqrt(self.row_squares(size * size)) + np.abs(self.layout.shift) + np.abs(self.b)
-        return FEASIBLE * own[self.layout.hard]
+        return FEASIBLE * own
 
     def blur(self) -> float:
         """The decrease that the rounding of the residuals alone can offer at the kinks."""
@@ -263,7 +346,7 @@ class Saddle:
         size[(layout.c > 0) | (np.abs(self.b) > 100 * EPS * size)] = 0.0
         errors = layout.span * size
         for group in layout.groups:
-            errors[group.rows] = group.mass * largest(size[group.rows]) / group.width.size
+            errors[group.rows] = group.mass / group.run * group.spread(group.runs(size).max(axis=1))
         return 2 * EPS * float(errors.sum())
 
     def at_rest(self, u: Array) -> Point:
@@ -297,8 +380,9 @@ class Saddle:
             rest = force - np.copysign(noise, force)
             energy = min(energy, self.energy(rest[:n]) + noise.dot(np.abs(x)))
         gap += energy
-        for j, group in enumerate(layout.groups, n):
-            gap += abs(force[j] * x[j]) if abs(force[j]) <= 1e-9 * group.mass else np.inf
+        if layout.groups:
+            unmet = np.abs(force[n:])
+            gap += np.inf if np.count_nonzero(unmet > 1e-9 * layout.masses) else unmet.dot(np.abs(x[n:]))
         holds = True
         if layout.hard.size:
             excess, prices = layout.excess(r), u[layout.hard]
@@ -309,6 +393,10 @@ class Saddle:
                 holds = not np.count_nonzero(excess > self.tolerance(x[:n]))
             if not self.feasible:
                 decrease -= self.violation.dot(prices)
+        for rows, radius in layout.balls:
+            if (over := np.abs(r[rows]).sum() - radius) > 0:
+                gap += 2 * over * largest(np.abs(u[rows]))
+                holds = holds and over <= self._allowance(x[:n])[rows].sum()
         if self.feasible and not (holds and decrease >= 0):
             return Point(np.zeros(n), u, max(gap + decrease, 0.0) + EPS * abs(decrease), 0.0)
         return Point(x[:n], u, gap, decrease) if holds else Point(x[:n], u, np.inf, -np.inf)
