@@ -11,9 +11,23 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import special
 
-from apsmodel.atoms import CVaR, Huber, LogSumExp, NuclearNorm, SpectralNorm, SumSquares
-from apsmodel.language.expression import Expr
-from apsmodel.language.nodes import as_expr, joined
+from apsmodel.atoms import (
+    CVaR,
+    Huber,
+    LogDet,
+    LogSumExp,
+    MaxEigenvalue,
+    NuclearNorm,
+    SpectralNorm,
+    SumSquares,
+)
+from apsmodel.atoms.eigenvalues import TopEigenvalues
+from apsmodel.bridges.cvxpy_cones import Support
+from apsmodel.language.complexes import real_form
+from apsmodel.language.domains import VALID, within
+from apsmodel.language.expression import Expr, build, is_complex
+from apsmodel.language.matrices import Logarithm, PerronRoot
+from apsmodel.language.nodes import as_expr
 
 Rule = Callable[..., Any]
 
@@ -39,43 +53,34 @@ def _rearranged(node: Any, *args: Any) -> Expr:
     ]
     moved = node.numeric(numbered)
     index = np.asarray(moved.toarray() if sp.issparse(moved) else moved).astype(int).reshape(node.shape)
-    entries = [as_expr(arg) for arg in args]
-    if index.all():
-        return joined(entries)[index - 1]
-    return joined([as_expr(0.0), *entries])[index]
+    entries = [np.ravel(arg) for arg in args]
+    return np.concatenate(entries)[index - 1] if index.all() else np.concatenate([[0.0], *entries])[index]
 
 
-def _kron(node: Any, a: Any, b: Any) -> Expr:
-    a, b = as_expr(a), as_expr(b)
-    return (a[:, None, :, None] * b[None, :, None, :]).reshape(node.shape)
-
-
-def _convolution(node: Any, kernel: Any, z: Expr) -> Any:
-    taps = as_expr(kernel).ravel()
-    shifts = (sp.eye_array(node.size, z.size, k=-k, format="csr") for k in range(taps.size))
-    return sum(tap * (shift @ z.ravel()) for tap, shift in zip(taps, shifts, strict=True))
+def _positive(z: Any) -> Any:
+    """z, and NaN where it is negative. Past a pole, a formula would be finite again."""
+    return within(z, z, VALID) if isinstance(z, Expr) and z.degree else z
 
 
 def _power(node: Any, z: Expr, p: Any) -> Any:
-    return np.sqrt(z) if isinstance(p, float) and p == 0.5 else z**p
+    return np.sqrt(z) if isinstance(p, float) and p == 0.5 else (_positive(z) if node.p.value < 0 else z) ** p
 
 
 def _p_norm(node: Any, z: Expr) -> Expr:
-    p = float(getattr(node, "original_p", node.p))
+    p = float(node.p)
     if p == 2:
         return np.linalg.norm(z.ravel() if node.axis is None else z, axis=node.axis)
-    return ((abs(z) if p > 1 else z) ** p).sum(axis=node.axis) ** (1 / p)
+    return ((abs(z) if p >= 1 else _positive(z)) ** p).sum(axis=node.axis) ** (1 / p)
 
 
 def _lines(node: Any, z: Expr) -> Expr:
-    """The argument as a matrix, with one row for each entry of a reduction's result."""
-    axis = getattr(node, "axis", None)
-    axes = list(range(z.ndim)) if axis is None else [k % z.ndim for k in np.atleast_1d(axis)]
-    return z.transpose([k for k in range(z.ndim) if k not in axes] + axes).reshape(node.size, -1)
+    """The argument with one row for each entry of a reduction's result. A row is in CVXPY's order."""
+    axes = list(range(z.ndim)) if node.axis is None else [k % z.ndim for k in np.atleast_1d(node.axis)]
+    return z.transpose([k for k in range(z.ndim) if k not in axes] + axes[::-1]).reshape(node.size, -1)
 
 
 def _log_sum_exp(node: Any, z: Expr) -> Expr:
-    return LogSumExp(z) if node.size == 1 else _folded(np.logaddexp)(node, *_lines(node, z).T)
+    return LogSumExp(z) if node.size == 1 else build(special.logsumexp, z, node.axis)
 
 
 def _sum_largest(node: Any, z: Expr) -> Any:
@@ -84,16 +89,83 @@ def _sum_largest(node: Any, z: Expr) -> Any:
     return [k * CVaR(line, alpha=1 - k / count) for line in _lines(node, z)]
 
 
+def _sorted_product(node: Any, z: Expr, weights: Any) -> Any:
+    weights = np.concatenate([np.ravel(weights), np.zeros(z.size - np.size(weights))])
+    return np.sort(z.ravel()) @ np.sort(weights)
+
+
 def _geometric_mean(node: Any, z: Expr) -> Expr:
-    # CVXPY matches the weights to the entries in Fortran order, and leaves out those of weight zero.
-    lines = _lines(node, z.T if node.size == 1 else z)
-    kept = np.flatnonzero(getattr(node, "_keep", np.ones(lines.shape[1])))
+    lines = _lines(node, z) if hasattr(node, "axis") else z.T.reshape(1, -1)
+    kept = np.flatnonzero(
+        getattr(node, "_keep", np.ones(lines.shape[1]))
+    )  # those of weight zero are left out
     return np.exp(np.log(lines[:, kept]) @ np.array(node.w, float))
 
 
-def _quadratic_over_linear(node: Any, z: Expr, y: Any) -> Expr:
-    z = as_expr(z)
-    return (SumSquares(z) if node.size == 1 else (z**2).sum(axis=node.axis)) / y
+def _running(combine: Rule) -> Rule:
+    """Each entry combined with all before it, in as many steps as it takes to double up to the length."""
+
+    def rule(node: Any, z: Expr) -> Any:
+        lines, step = z.ravel() if node.axis is None else np.moveaxis(z, node.axis, 0), 1
+        while step < len(lines):
+            lines, step = np.concatenate([lines[:step], combine(lines[step:], lines[:-step])]), 2 * step
+        return np.moveaxis(lines, 0, node.axis or 0)
+
+    return rule
+
+
+def _quadratic_over_linear(node: Any, z: Any, y: Any) -> Expr:
+    if node.size == 1 and isinstance(z, Expr):
+        return SumSquares(z) / _positive(y)
+    return np.sum(abs(z) ** 2, axis=getattr(node, "axis", None)) / _positive(y)
+
+
+# Functions of matrices.
+
+
+def hermitian_part(Z: Any) -> Any:
+    """(Z + Zᴴ) / 2, of each matrix in a stack."""
+    return (Z + np.conj(Z).swapaxes(-1, -2)) / 2
+
+
+def _of_each(atom: Rule) -> Rule:
+    def rule(node: Any, Z: Expr) -> Any:
+        # A PSD variable is given as it is, so that the atom is seen to be of the matrix in the constraint.
+        Z = Z if getattr(node.args[0], "attributes", {}).get("PSD") else hermitian_part(Z)
+        return atom(node, Z) if Z.ndim == 2 else [atom(node, M) for M in Z.reshape(-1, *Z.shape[-2:])]
+
+    return rule
+
+
+def _top_eigenvalues(node: Any, Z: Expr) -> Expr:
+    k = float(node.k)
+    return TopEigenvalues(real_form(Z), k=2 * k) / 2 if Z.is_complex else TopEigenvalues(Z, k=k)
+
+
+def _whitened(P: Any, X: Any = None) -> Any:
+    """L⁻¹ X, where P = L Lᴴ. It is NaN unless P is positive definite."""
+    L = np.linalg.cholesky(hermitian_part(P))
+    return np.linalg.inv(L) if X is None else np.linalg.solve(L, X)
+
+
+def _generalised_largest(node: Any, A: Any, B: Any) -> Expr:
+    W = _whitened(B)
+    return MaxEigenvalue(hermitian_part(W @ A @ np.conj(W).T))
+
+
+def _condition_number(node: Any, A: Expr) -> Expr:
+    return MaxEigenvalue(hermitian_part(A)) * _generalised_largest(node, np.eye(len(A)), A)
+
+
+def _entropy(Z: Any) -> Any:
+    values = np.linalg.eigvalsh(hermitian_part(Z))
+    return special.entr(values if isinstance(Z, Expr) else np.maximum(values, 0)).sum()
+
+
+def _relative_entropy(node: Any, X: Any, Y: Any) -> Any:
+    if not is_complex([X, Y]):
+        return -_entropy(X) - (X * Logarithm(as_expr(hermitian_part(Y)))).sum()
+    return -_entropy(X) - (real_form(X) * Logarithm(real_form(hermitian_part(Y)))).sum() / 2
 
 
 def total_huber(z: Expr, width: Any) -> Expr:
@@ -109,17 +181,20 @@ RULES: dict[str, Rule] = {
     "MulExpression": lambda node, a, b: a @ b if all(arg.shape for arg in node.args) else a * b,
     "Sum": _along(np.sum),
     "cumsum": _along(np.cumsum),
-    "Prod": _along(np.prod),
-    "Trace": _entrywise(np.trace),
-    "trace": _entrywise(np.trace),
+    "Prod": lambda node, z: np.prod(_lines(node, z), axis=1),
+    "cummax": _running(np.maximum),
+    "cumprod": _running(operator.mul),
     "index": lambda node, z: z[node._orig_key],
     "transpose": lambda node, z: np.transpose(z, node.axes),
     "reshape": lambda node, z: (
         z.reshape(node.shape) if node.order == "C" else z.T.reshape(node.shape[::-1]).T
     ),
-    "kron": _kron,
-    "conv": _convolution,
-    "convolve": _convolution,
+    "kron": _entrywise(np.kron),
+    "real": _entrywise(np.real),
+    "imag": _entrywise(np.imag),
+    "conj": _entrywise(np.conj),
+    "Wrap": lambda node, z: z,
+    "one_minus_pos": lambda node, z: 1 - z,
     "abs": _entrywise(abs),
     "exp": _entrywise(np.exp),
     "log": _entrywise(np.log),
@@ -154,15 +229,31 @@ RULES: dict[str, Rule] = {
     "GeoMean": _geometric_mean,
     "geo_mean": _geometric_mean,
     "quad_over_lin": _quadratic_over_linear,
-    "QuadForm": lambda node, z, P: z.ravel() @ (P @ z.ravel()),
+    "QuadForm": lambda node, z, P: np.real(np.conj(z).ravel() @ (P @ z.ravel())),
+    "dotsort": _sorted_product,
+    "dist_ratio": lambda node, z, a, b: np.linalg.norm(z - a) / np.linalg.norm(z - b),
+    "gmatmul": lambda node, Z, A: np.exp(A @ np.log(Z)),
+    "log_det": _of_each(lambda node, Z: LogDet(Z)),
+    "lambda_max": _of_each(lambda node, Z: MaxEigenvalue(Z)),
+    "lambda_sum_largest": _of_each(_top_eigenvalues),
+    "gen_lambda_max": _generalised_largest,
+    "condition_number": _condition_number,
+    "MatrixFrac": lambda node, X, P: SumSquares(_whitened(P, X)),
+    "tr_inv": lambda node, P: SumSquares(_whitened(P)),
+    "von_neumann_entr": _entrywise(_entropy),
+    "quantum_rel_entr": _relative_entropy,
+    "eye_minus_inv": lambda node, Z: np.linalg.inv(np.eye(len(Z)) - Z),
+    "pf_eigenvalue": _entrywise(PerronRoot),
+    "SuppFuncAtom": lambda node, y: Support(y, source=node._parent),
 }
+RULES |= dict.fromkeys(("Trace", "trace"), lambda node, z: np.diagonal(z, 0, -2, -1).sum(-1))
+RULES |= dict.fromkeys(("conv", "convolve"), lambda node, a, b: np.convolve(np.ravel(a), np.ravel(b)))
 RULES |= dict.fromkeys(("Promote", "broadcast_to"), lambda node, z: np.broadcast_to(z, node.shape))
-RULES |= dict.fromkeys(("Wrap", "real", "conj"), lambda node, z: z)
 RULES |= dict.fromkeys(
     ("special_index", "Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri"),
     _rearranged,
 )
 # The settings that may be CVXPY parameters. Each is given to the rule after the arguments.
-SETTINGS = {"huber": "M", "Power": "p", "power": "p"}
+SETTINGS = {"huber": "M", "Power": "p", "power": "p", "gmatmul": "A"}
 # These broadcast by themselves, so a scalar that CVXPY has spread out for them can stay a scalar.
 BROADCASTING = ("AddExpression", "multiply", "DivExpression", "maximum", "minimum")

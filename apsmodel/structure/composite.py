@@ -104,7 +104,9 @@ class Sublevel(_Nested, Set):
     """The set where a convex expression is at most zero."""
 
     def violation(self, z: Array) -> float:
-        return max(float(np.max(self.nest.value(z))), 0.0)
+        excess = max(float(np.max(self.nest.value(z))), 0.0)
+        # Outside the domain of a barrier the excess gives no distance, and the size of z stands in for one.
+        return excess if excess != np.inf else float(np.abs(z).max()) or 1.0
 
     def cvxpy(self, z: Any) -> Any:
         return [self.nest.cvxpy(z) <= 0]

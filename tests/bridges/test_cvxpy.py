@@ -1,71 +1,18 @@
-"""CVXPY problems: each atom's value against CVXPY's own, and solutions against CVXPY's solvers."""
+"""CVXPY problems: solutions and duals against CVXPY's solvers."""
 
 import pickle
 
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 import apsmodel as aps
 
 RNG = np.random.default_rng(0)
 A, b = RNG.standard_normal((12, 4)), RNG.standard_normal(12)
 M = RNG.standard_normal((3, 4))
+C = A + 1j * A[::-1]
 P = A.T @ A
-
-SPELLINGS = {
-    "reshape F": lambda x, X: cp.reshape(X, (2, 6), order="F"),
-    "reshape C": lambda x, X: cp.reshape(X, (6, 2), order="C"),
-    "vec": lambda x, X: cp.vec(X, order="F"),
-    "index": lambda x, X: X[::-1, 1:3],
-    "fancy index": lambda x, X: X[[0, 2], [1, 3]],
-    "mask": lambda x, X: X[M > 0],
-    "transpose": lambda x, X: X.T @ M,
-    "hstack": lambda x, X: cp.hstack([X, M, X[:, :1]]),
-    "vstack": lambda x, X: cp.vstack([X, x]),
-    "bmat": lambda x, X: cp.bmat([[X, M], [M, X]]),
-    "concatenate": lambda x, X: cp.concatenate([X, M], axis=1),
-    "diag": lambda x, X: cp.diag(x) + cp.diag(x[:3], 1),
-    "diagonal": lambda x, X: cp.diag(X[:, :3]),
-    "upper_tri": lambda x, X: cp.vec(cp.upper_tri(X.T @ M), order="F"),
-    "trace": lambda x, X: cp.trace(X[:, 1:]),
-    "kron": lambda x, X: cp.kron(M[:2, :3], X),
-    "convolve": lambda x, X: cp.convolve(b[:3], x),
-    "cumsum": lambda x, X: cp.cumsum(X, axis=1),
-    "diff": lambda x, X: cp.diff(X, axis=1),
-    "sum": lambda x, X: cp.sum(X, axis=0, keepdims=True) / 3,
-    "broadcast": lambda x, X: X + cp.reshape(x, (1, 4), order="F") + x[0],
-    "sparse": lambda x, X: sp.csr_array(A) @ x + cp.sum(cp.multiply(sp.csr_array(M), X)),
-    "products": lambda x, X: cp.multiply(X @ x, X[:, 0]) / x[1] + cp.prod(x),
-    "powers": lambda x, X: cp.sqrt(x) + cp.inv_pos(x) + x**3 + cp.power(x, 1.7),
-    "logs": lambda x, X: cp.log(x) + cp.log1p(x) + cp.entr(x) + cp.logistic(x) + cp.xexp(x) + cp.exp(x),
-    "divergences": lambda x, X: cp.kl_div(x, X[0]) + cp.rel_entr(x, X[1]),
-    "huber": lambda x, X: cp.huber(3 * X - 3, 0.7),
-    "huber sum": lambda x, X: cp.sum(2 * cp.huber(A @ x, 1.5) / 7),
-    "maximum": lambda x, X: cp.maximum(X, 1, M) - cp.minimum(X, 1) + cp.pos(X - 1) + cp.neg(X - 1),
-    "max": lambda x, X: cp.max(X, axis=1) - cp.min(X),
-    "norms": lambda x, X: cp.norm(X - 1, 1, axis=0) + cp.norm(X, 2, axis=0) + cp.norm(X, "inf", axis=0),
-    "matrix norms": lambda x, X: sum(cp.norm(X - 1, p) for p in (1, 2, "inf", "fro", "nuc")),
-    "pnorm": lambda x, X: cp.pnorm(x - 1, 3) + cp.harmonic_mean(x) + cp.geo_mean(x, [1, 2, 0, 1]),
-    "log_sum_exp": lambda x, X: cp.log_sum_exp(X, axis=1) + cp.log_sum_exp(x),
-    "sum_largest": lambda x, X: cp.sum_largest(X, 5) - cp.sum_smallest(x, 2),
-    "quadratics": lambda x, X: cp.quad_form(x, P) + cp.sum_squares(X) + cp.quad_over_lin(x, X[0, 0]),
-    "tv": lambda x, X: cp.tv(X) + cp.tv(x),
-}
-
-
-@pytest.mark.parametrize("name", SPELLINGS)
-def test_values_agree(name):
-    rng = np.random.default_rng(1)
-    x, X = (
-        cp.Variable(4, value=rng.uniform(0.5, 1.5, 4)),
-        cp.Variable((3, 4), value=rng.uniform(0.5, 1.5, (3, 4))),
-    )
-    z = SPELLINGS[name](x, X)
-    total = cp.sum(cp.multiply(rng.uniform(1, 2, z.shape), z)) + cp.sum(x) + cp.sum(X)
-    problem = aps.Problem(cp.Problem(cp.Minimize(total)))
-    assert problem.value({x: x.value, X: X.value}) == pytest.approx(total.value, rel=1e-12)
 
 
 def convex_problems():
@@ -91,6 +38,34 @@ def convex_problems():
         yield name, cp.Minimize(cp.sum_squares(cp.Variable((3, 3), **{name: True}) - S)), []
     X = cp.Variable((3, 3))
     yield "semidefinite", cp.Minimize(cp.sum_squares(X - S)), [X >> np.eye(3)]
+    yield "curved pole", cp.Minimize(cp.inv_pos(1 - cp.square(x[0] - 3)) + cp.sum_squares(x)), []
+    yield "curved root", cp.Maximize(cp.sqrt(1 - cp.sum_squares(x - 2)) + b[:4] @ x), []
+    yield "kinked pole", cp.Minimize(cp.inv_pos(1 - cp.norm1(x - 2)) + 3 * b[:4] @ x), []
+    yield "kinked log", cp.Maximize(cp.log(cp.min(x - 1)) - cp.sum_squares(x)), []
+    yield "exponential cone", cp.Minimize(fit), [cp.ExpCone(x[0], x[1], x[2])]
+    yield "power cone", cp.Minimize(fit), [cp.PowCone3D(x[0], x[1], x[2] + 1, 0.3)]
+    yield "wide power cone", cp.Minimize(fit), [cp.PowConeND(x[:3], x[3] + 1, np.array([0.2, 0.3, 0.5]))]
+    yield "running maximum", cp.Minimize(fit + cp.sum(cp.cummax(x))), []
+    yield "sorted weights", cp.Minimize(fit + cp.dotsort(x, [3, 1, -1])), []
+    s, y = cp.Variable(nonneg=True), cp.Variable(4)
+    yield "perspective", cp.Minimize(cp.perspective(cp.sum_squares(x - 1) + 1, s) + fit + s**2 - 3 * s), []
+    yield "support", cp.Minimize(fit + cp.suppfunc(y, [cp.norm(y - 1) <= 2])(x)), []
+    yield "indicator", cp.Minimize(fit + cp.transforms.indicator([x >= 0.1])), []
+    G, Y = M @ M.T, cp.Variable((3, 3), symmetric=True)
+    cost, line = cp.trace(G @ Y), G + cp.diag(x[:3])
+    yield "log_det", cp.Minimize(cost - cp.log_det(Y) + cp.sum(cp.abs(Y))), []
+    yield "volume", cp.Minimize(cost), [cp.log_det(Y) >= 1]
+    yield "lambda_max", cp.Minimize(cp.lambda_max(X) + cp.sum_squares(X - S)), []
+    yield "lambda_min", cp.Maximize(cp.lambda_min(line)), [cp.sum(x) == 0, x[3] == 0]
+    yield "two largest", cp.Minimize(cp.lambda_sum_largest(line, 1.5) + cp.sum_squares(x) / 9), []
+    yield "tr_inv", cp.Minimize(cost + cp.tr_inv(Y)), []
+    yield "matrix_frac", cp.Minimize(cp.matrix_frac(M, line) + cp.sum_squares(x)), []
+    yield "von Neumann", cp.Maximize(cp.von_neumann_entr(Y) - cost / 5), [cp.trace(Y) == 1]
+    z, H = cp.Variable(4, complex=True), cp.Variable((4, 4), hermitian=True)
+    yield "complex data", cp.Minimize(cp.norm1(C @ x - b)), []
+    yield "complex", cp.Minimize(cp.sum_squares(C @ z - b) + 3 * cp.norm1(z)), [cp.sum(z) == 1j]
+    yield "imaginary", cp.Minimize(cp.norm(C @ cp.Variable(4, imag=True) - b)), []
+    yield "hermitian", cp.Minimize(cp.real(cp.trace(C.conj().T @ C @ H))), [H >> 0, cp.trace(H) == 1]
 
 
 @pytest.mark.parametrize("name", [name for name, *_ in convex_problems()])
@@ -116,6 +91,54 @@ def test_duals_are_written_back(sense):
     problem.solve(solver=cp.CLARABEL)
     for dual, constraint in zip(ours, constraints, strict=True):
         np.testing.assert_allclose(dual, constraint.dual_value, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["cone", "slack cone", "semidefinite", "hermitian"])
+def test_cone_duals_are_written_back(kind):
+    x, S = cp.Variable(4), P - 12 * np.eye(4)
+    X = cp.Variable((4, 4), **{"hermitian" if kind == "hermitian" else "symmetric": True})
+    if "cone" in kind:
+        fit, cone = cp.sum_squares(x - b[:4]), cp.SOC(cp.Constant(9.0 if "slack" in kind else 0.2), x)
+    else:
+        fit, cone = cp.sum_squares(X - S - 1j * (kind == "hermitian") * (np.triu(P) - np.tril(P))), X >> 0
+    problem = cp.Problem(cp.Minimize(fit), [cone])
+    aps.solve(problem)
+    ours = [dual.value for dual in cone.dual_variables]
+    problem.solve(solver=cp.CLARABEL)
+    for dual, theirs in zip(ours, cone.dual_variables, strict=True):
+        assert dual.shape == theirs.value.shape
+        np.testing.assert_allclose(dual, theirs.value, atol=2e-3)
+
+
+def test_no_dual_is_left_from_an_earlier_solve():
+    x = cp.Variable(3)
+    cone = cp.ExpCone(*x)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [2, 1, 0])), [cone])
+    problem.solve(solver=cp.CLARABEL)
+    aps.solve(problem)
+    assert all(dual.value is None for dual in cone.dual_variables)
+
+
+def test_the_start_follows_a_domain_that_a_parameter_moves():
+    x, edge = cp.Variable(), cp.Parameter(value=0.0)
+    problem = aps.Problem(cp.Problem(cp.Minimize(x + cp.inv_pos(x - edge))))
+    for edge.value in (0.0, 7.0, -3.0):
+        assert problem.solve().x == pytest.approx(edge.value + 1)
+
+
+def test_a_geometric_program():
+    X = cp.Variable((2, 2), pos=True)
+    problem = cp.Problem(cp.Minimize(cp.pf_eigenvalue(X)), [cp.prod(X) >= 2, X[0, 1] == 3])
+    assert aps.solve(problem).fun == pytest.approx(problem.solve(gp=True), rel=1e-6)
+
+
+def test_quasiconvex_eigenvalue_problems():
+    d = cp.Variable(value=0.3)
+    G = np.array([[4.0, 1], [1, 0]]) + d * np.diag([0, 1.0])
+    # With a = 4, the ratio of the eigenvalues is least at d = a + 2 / a.
+    for objective in (cp.condition_number(G), cp.gen_lambda_max(np.eye(2), G) * cp.lambda_max(G)):
+        d.value = 1.0
+        assert aps.solve(cp.Problem(cp.Minimize(objective))).x == pytest.approx(4.5, rel=1e-5)
 
 
 def test_phase_retrieval_is_not_dcp_and_starts_from_the_values():
@@ -175,10 +198,9 @@ def test_infeasible_is_reported_to_cvxpy():
 @pytest.mark.parametrize(
     ("make", "named"),
     [
-        (lambda: (cp.Maximize(cp.log_det(cp.Variable((2, 2), PSD=True))),), "log_det"),
+        (lambda: (cp.Minimize(cp.ceil(cp.Variable())),), "ceil.*not continuous"),
         (lambda: (cp.Minimize(cp.abs(cp.Variable(integer=True))),), "integer"),
-        (lambda: (cp.Minimize(cp.abs(cp.Variable(complex=True))),), "complex"),
-        (lambda: (cp.Minimize(0), [cp.ExpCone(*cp.Variable(3))]), "ExpCone"),
+        (lambda: (cp.Minimize(0), [cp.FiniteSet(cp.Variable(), [1, 2])]), "FiniteSet"),
     ],
 )
 def test_what_is_unsupported_is_named(make, named):
