@@ -105,7 +105,7 @@ def holds(constraint, point):
 
 
 def check(text, complex=False):
-    """Compare at a point with positive entries, and at one of either sign. False if CVXPY refuses the text."""
+    """Compare at a point with positive entries, and at one of either sign. False if CVXPY refuses it."""
     for seed, low in enumerate((0.2, -1.2)):
         rng = np.random.default_rng(seed)
         try:
