@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method on the problem itself, whose end point is one candidate."""
