@@ -27,18 +27,18 @@ from apsmodel.linalg.linear import Array, Operator
 Map = Callable[[Array], Any]
 
 
-def linear_map(function: Any, x: Any, forward: Map, adjoint: Map) -> Expr:
+def linear_map(function: Any, x: Any, forward: Map, adjoint: Map, shown: Any = None) -> Expr:
     """``forward(x)`` for a map of real or complex arrays that is linear over the reals.
 
     `adjoint` satisfies Re⟨u, forward(v)⟩ = Re⟨adjoint(u), v⟩, and both must pickle. The result is printed as
-    a call of `function`.
+    a call of `function` on x, or on `shown`.
     """
     x = as_expr(x)
     try:
         sample = np.asarray(forward(np.zeros(x.shape, complex if x.is_complex else float)))
     except (ValueError, IndexError, RuntimeError) as error:
         raise ShapeError(f"{operation_name(function)} of an expression of shape {x.shape}: {error}") from None
-    source, complex_result = _entries(x), sample.dtype.kind == "c"
+    source, complex_result = parts_of(x) if x.is_complex else x, sample.dtype.kind == "c"
     rows = sample.size * (1 + complex_result)
     matrix = Constant(
         Operator(
@@ -49,7 +49,7 @@ def linear_map(function: Any, x: Any, forward: Map, adjoint: Map) -> Expr:
     )
     matrix.name = operation_name(function)
     result = raised(MatMul(matrix, reshaped(source, (source.size,))), sample.shape, complex_result, True)
-    result.alias = Alias(function, [x])
+    result.alias = Alias(function, [x if shown is None else shown])
     if isinstance(result, Complex) and result.parts is not None:
         result.parts.alias = result.alias
     return result
@@ -66,13 +66,6 @@ def scaling_map(data: Array, x: Expr) -> Expr:
 
 def _unscaled(conjugate: Array, shape: Shape, u: Array) -> Array:
     return unbroadcast(conjugate * u, shape)
-
-
-def _entries(x: Expr) -> Expr:
-    """The real expression that a map reads."""
-    if not isinstance(x, Complex):
-        return x
-    return scaling_map(*x.factors) if x.factors and x.parts is None else parts_of(x)
 
 
 def _on_flat(function: Map, shape: Shape, complex_in: bool, complex_out: bool, v: Array) -> Array:

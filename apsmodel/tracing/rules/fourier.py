@@ -13,7 +13,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.expression import Expr, UntraceableError
 from apsmodel.language.maps import linear_map
-from apsmodel.language.nodes import as_expr
+from apsmodel.language.nodes import as_expr, unbroadcast
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.rules.complexes import of_either
 
@@ -44,11 +44,15 @@ def resized(x: Any, sizes: Sequence[int | None], axes: Axes) -> Any:
     return x
 
 
-def _run(name: str, z: Array, before: Any = None, after: Any = None, **options: Any) -> Array:
+def _run(name: str, z: Array, before: Any = None, after: Any = None, to: Any = None, **options: Any) -> Array:
+    """The transform between two scalings, summed down to the shape `to`. Fresh arrays cost as much as it."""
     import scipy.fft  # its transforms of several axes are faster than NumPy's
 
-    result = getattr(scipy.fft, name)(z if before is None else before * z, **options)
-    return result if after is None else after * result
+    transform = getattr(scipy.fft, name)
+    result = transform(z, **options) if before is None else transform(before * z, overwrite_x=True, **options)
+    if after is not None:
+        result *= after
+    return result if to is None else unbroadcast(result, to)
 
 
 def _copies(n: int, axis: int, ndim: int) -> Array:
@@ -77,7 +81,11 @@ def transform(function: Any, kind: str, x: Any, s: Any = None, axes: Any = None,
         "irfft": partial(run, "rfftn", after=copies),
     }[kind]
     forward = partial(run, kind + "n", norm=norm)
-    return linear_map(function, resized(x, sizes, axes), forward, partial(adjoint, norm=SWAPPED[norm]))
+    source, adjoint = resized(x, sizes, axes), partial(adjoint, norm=SWAPPED[norm])
+    if kind in ("fft", "ifft") and getattr(source, "factors", None):  # a mask is applied on the way in
+        mask, source = np.array(source.factors[0], complex), source.factors[1]
+        forward, adjoint = partial(forward, before=mask), partial(adjoint, after=mask.conj(), to=source.shape)
+    return linear_map(function, source, forward, adjoint, shown=x)
 
 
 def _one_axis(function: Any, kind: str, x: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Expr:
