@@ -22,6 +22,7 @@ Matrix: TypeAlias = Any
 MAX_ENTRIES = 100_000_000  # the most numbers that one derived matrix may hold: 800 MB
 _SWOLLEN = 20_000_000  # a product this large, and far larger than its factors, is left as an operator
 _SMALL = 10_000
+_REPEATED = 1000  # the cost of running one operator twice, such as an FFT for each of two uses of its result
 _NARROW = 32  # blocks of rank one up to this wide are stored entry by entry
 _COPY_BELOW = 50_000  # under this many entries, scaling a copy is cheaper than carrying the scale
 
@@ -76,7 +77,10 @@ class Operator:
         parts: Sequence[Matrix] = (),
     ) -> None:
         self.shape, self.matvec, self.rmatvec = shape, matvec, rmatvec
-        self.cost: int = 1 + sum(part.cost for part in parts if isinstance(part, Operator))
+        inner = [part for part in parts if isinstance(part, Operator)]
+        self._leaves: set[int] = set().union(*(part._leaves for part in inner)) or {id(self)}
+        repeats = sum(len(part._leaves) for part in inner) > len(self._leaves)
+        self.cost: int = 1 + sum(part.cost for part in inner) + _REPEATED * repeats
 
     @property
     def T(self) -> Operator:
