@@ -61,7 +61,8 @@ def binding(fit: Fit, scale: Array, gradient: Array, size: float) -> Active:
             continue
         value, J = fit.jacobian(g)
         lengths = np.linalg.norm(J / scale, axis=1)
-        reach = _NEGLIGIBLE * np.sqrt(size) * lengths + _ROUNDING * (np.abs(J) @ np.abs(fit.x))
+        reach = _NEGLIGIBLE * np.minimum(np.sqrt(size) * lengths, np.abs(J) @ np.maximum(fit.sizes, 1.0))
+        reach += _ROUNDING * (np.abs(J) @ np.abs(fit.x))
         rows = np.flatnonzero(np.isfinite(value) & (lengths > 0) & (equality | (value >= -reach)))
         if rows.size and g.degree > SMOOTH:
             _check_differentiable(fit, source, g, rows, J)

@@ -45,7 +45,7 @@ def unseen(scores: Array, free: Array, exact: bool) -> tuple[Array, Array]:
 
 
 def flat_along(fit: Fit, stderr: Array) -> Array:
-    """Which unknowns can move far beyond their supposed error, one way or the other, at no cost."""
+    """Which unknowns can move far beyond their supposed error, in some direction, at no cost and feasibly."""
     flat = np.zeros(fit.x.size, bool)
     for j in np.flatnonzero(np.isfinite(stderr)):
         for direction in (1, -1):
@@ -56,8 +56,9 @@ def flat_along(fit: Fit, stderr: Array) -> Array:
                 if abs(x[j] - fit.x[j]) <= fit.sizes[j]:
                     continue
             try:
-                change = fit.objective.at(x).fun - fit.point.fun
+                there = fit.objective.at(x)
             except Exception:  # the user's function need not work so far from the solution
                 continue
-            flat[j] |= abs(change) < FLAT * fit.point.size
+            if abs(there.fun - fit.point.fun) < FLAT * fit.point.size:
+                flat[j] |= fit.objective.violation(there) <= fit.objective.violation(fit.point)
     return flat

@@ -24,6 +24,7 @@ LEAST_SQUARES, LIKELIHOOD, SANDWICH, BOOTSTRAP = METHODS = (
     "bootstrap",
 )
 MAX_UNKNOWNS = 5_000  # the covariance is dense, and is found by a factorisation
+_AT_ZERO = 1e-8  # how near a solver may leave an unknown to a bound of zero
 
 
 def estimate(fit: Fit, method: str, refits: Refits) -> Uncertainty:
@@ -61,7 +62,8 @@ def estimate(fit: Fit, method: str, refits: Refits) -> Uncertainty:
     if spread is None:
         chosen, spread = BOOTSTRAP, bootstrap(fit, rows, refits)
     stderr = np.sqrt(np.diag(spread.covariance))
-    undetermined = spread.undetermined | flat_along(fit, np.where(spread.pinned, np.inf, stderr))
+    stderr[spread.pinned & (np.abs(fit.x) < _AT_ZERO)] = np.inf  # it has no size to measure a move by
+    undetermined = spread.undetermined | flat_along(fit, stderr)
     return Uncertainty(fit, chosen, spread, undetermined)
 
 

@@ -213,19 +213,30 @@ def _rolled(loss: Expr, unknowns: int) -> Expr:
         if any(arg in new for arg in node.args):
             new[node] = node.rebuilt([new.get(arg, arg) for arg in node.args])
         if _is_sum(node) and node not in links:
-            alike: dict[Any, list[tuple[float, Expr]]] = defaultdict(list)
-            link: Any = new.get(node, node)
-            weight, offset = 1.0, 0.0
-            while link is not None:  # a long sum is a chain down the first arguments
-                chained = _is_sum(link.args[0])
-                for c, arg in list(zip(link.coefficients, link.args, strict=True))[chained:][::-1]:
-                    alike[type(arg), id(getattr(arg, "function", None)), arg.degree].append((weight * c, arg))
-                offset, weight = offset + weight * link.offset, weight * link.coefficients[0]
-                link = link.args[0] if chained else None
-            if max(map(len, alike.values())) > max(unknowns, _STENCIL):
-                groups = [tuple(zip(*group[::-1], strict=True)) for group in alike.values()]
-                new[node] = total([(as_expr(np.array(c)) * joined(args)).sum() for c, args in groups], offset)
+            groups, offset = _addends(new.get(node, node))
+            if max(map(len, groups)) > max(unknowns, _STENCIL):
+                columns = [zip(*group, strict=True) for group in groups]
+                new[node] = total([(as_expr(np.array(c)) * joined(z)).sum() for c, z in columns], offset)
     return new.get(loss, loss)
+
+
+def _addends(link: Any) -> tuple[list[list[tuple[float, Expr]]], float]:
+    """The weighted terms of a long sum, in groups of like ones, and the number that is added to them."""
+    terms: list[tuple[float, Expr]] = []
+    weight, offset = 1.0, 0.0
+    while link is not None:  # a long sum is a chain down the first arguments
+        chained = _is_sum(link.args[0])
+        terms += [(weight * c, z) for c, z in zip(link.coefficients, link.args, strict=True)][chained:][::-1]
+        offset, weight = offset + weight * link.offset, weight * link.coefficients[0]
+        link = link.args[0] if chained else None
+    # Where each term is itself a sum, the chain ran on into the first of them.
+    sums = [k for k, (_, z) in enumerate(terms) if _is_sum(z)]
+    if 2 * len(sums) > len(terms) > sums[-1] + 1:
+        terms[sums[-1] + 1 :] = [(1.0, total([c * z for c, z in terms[sums[-1] + 1 :]]))]
+    alike = defaultdict(list)
+    for c, z in reversed(terms):
+        alike[type(z), id(getattr(z, "function", None)), z.degree].append((c, z))
+    return list(alike.values()), offset
 
 
 def _is_sum(node: Expr) -> bool:

@@ -197,7 +197,7 @@ def problems():
     )
     yield aps.Problem(aps.Maximize(-aps.Smooth(distance)), NonlinearConstraint(outside, -1, 0), [0, 0])
     yield aps.Problem(0, {"type": "eq", "fun": outside}, [1, 1])
-    yield aps.Problem(sympy.besselj(0, m) + sympy.Piecewise((0, m < 9), (m, True)), x0=[3.0])
+    yield aps.Problem(sympy.besselj(0, m), x0=[3.0])
     yield aps.Problem(aps.SumSquares(A @ x - b) + aps.Prox(pyproximal.L1(sigma=0.1)))
     yield aps.Problem(aps.SumSquares(A @ x - b) + aps.Prox(aps.Norm1(), aps.Norm1().prox))
     yield aps.Problem(

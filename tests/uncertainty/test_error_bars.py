@@ -181,6 +181,11 @@ def test_unknowns_that_the_data_do_not_determine(method, predict, loose):
         assert found.stderr[0] == pytest.approx(sm.OLS(y, X[:, :2]).fit().bse[0])
 
 
+def test_an_unknown_that_a_constraint_defines_gets_its_error():
+    found = aps.solve(lambda b, s: squares(b), {"b": ZERO, "s": 0}, [lambda b, s: s == b.sum()]).uncertainty()
+    assert found.stderr["s"] == pytest.approx(np.sqrt(sm.OLS(y, X).fit().cov_params().sum()))
+
+
 def test_neither_a_bound_nor_a_penalty_makes_up_for_data():
     def residual(b):
         return X[:, :2] @ b[:2] - y
