@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 
+from apsmodel.atoms import CVaR, Max
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, first_bad_entry
 from apsmodel.language.expression import Expr, Parameter, UntraceableError, walk
 from apsmodel.language.nodes import Combination, MatMul, holds_expressions, reshaped
-from apsmodel.language.opaque import Opaque, call, name_of
+from apsmodel.language.opaque import Opaque, call, name_of, nearby
 from apsmodel.tracing.blocks import Block
 from apsmodel.tracing.checks import check_derivative
 from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.tracer import Tracer
 
 _PILOT = 251  # the batch that shows the loss's structure: a prime, which no other axis is likely to match
+_SINGLE_PRECISION = 1e-5  # a loss may be computed in float32
 
 
 class ExhaustedError(ModelError):
@@ -31,8 +35,9 @@ class Expectation(Block):
     Parameters
     ----------
     loss : callable
-        ``loss(x, batch)``, the mean loss over a batch. It is traced, with the batch as data, to find its
-        structure. If that fails it counts as smooth, and is differentiated by finite differences.
+        ``loss(x, batch)``, the mean loss over a batch: a sum, a CVaR or any other statistic is refused. It is
+        traced, with the batch as data, to find its structure. If that fails it counts as smooth, and is
+        differentiated by finite differences.
         ``Expectation(loss, sampler)(u, v)`` calls ``loss(u, v, batch)``.
     sampler : callable
         ``sampler(rng, size)`` draws `size` independent samples with the NumPy generator `rng`. It returns an
@@ -66,9 +71,38 @@ class Expectation(Block):
         if not self._pilot:
             self._pilot.append(Feed(self, _PILOT, np.random.default_rng(0)))
         mean = self._pilot[0].applied(args, tracer)
+        _check_is_mean(mean, tracer.values(args))
         if self.grad is not None:
             check_derivative(mean.args[0], tracer.values(args))  # type: ignore[arg-type]
         return mean
+
+
+def _check_is_mean(mean: Mean, start: Sequence[Any]) -> None:
+    """Raise unless the loss of the first batch is the mean of the losses of its parts."""
+    feed, cuts = mean.feed, [0, 11, 100, _PILOT]
+    if (parts := feed.losses_of_parts(start, cuts)) is not None and np.ptp(parts) == 0:
+        start = [nearby(value, 0.1) for value in start]  # at this start, the samples make no difference
+        parts = feed.losses_of_parts(start, cuts)
+    fault = ""
+    if parts is not None and (whole := call(feed, start).item()) == call(feed, start).item():
+        allowed, averaged = _SINGLE_PRECISION * np.abs(parts).max(), np.diff(cuts) @ parts / _PILOT
+        if abs(whole - averaged) > allowed and abs(whole - sum(parts)) <= allowed:
+            raise ModelError(
+                f"The loss of an Expectation is the mean over its batch, and {feed.__name__} is a sum, which "
+                "grows with the batch. Write .mean() for .sum(), or divide by the length of the batch."
+            )
+        if abs(whole - averaged) > allowed:
+            fault = f"it gives {whole:.6g} on one batch, and on average {averaged:.6g} on that batch's parts"
+    for node in walk(mean.args):  # the batch may have missed the rare samples that these are about
+        if isinstance(node, CVaR | Max) and node.args[0].size % _PILOT == 0:
+            fault = f"it takes {type(node).__name__} over the samples"
+    if fault:
+        raise ModelError(
+            f"The loss of an Expectation is the mean over its batch, and {feed.__name__} is not: {fault}. "
+            "Its minimiser would depend on the batch size. Give the statistic an unknown t. For the "
+            "CVaR of z, the loss is t + np.maximum(z - t, 0).mean() / (1 - alpha), and for its variance "
+            "((z - t)**2).mean(). Or draw the samples once, and use them as rows of data."
+        )
 
 
 class Drawn(Parameter):
@@ -154,6 +188,30 @@ class Feed:
         for slot, (_, data) in zip(self._slots, arrays, strict=True):
             slot._value = data
 
+    @property
+    def batch(self) -> Any:
+        """The latest batch, as the sampler gave it."""
+        return self._batch
+
+    def losses_of_parts(self, inputs: Sequence[Any], cuts: Sequence[int]) -> list[float] | None:
+        """The loss on the samples between each two cuts. None if the batch cannot be cut up."""
+        # The first batch shows which axis of each item runs over the samples.
+        axes = [_sample_axis(item) for _, item in _items(self.block._pilot[0].batch, "")]
+        items, losses = [item for _, item in _items(self._batch, "")], []
+        if -1 in axes or set(axes) == {None}:
+            return None
+        try:
+            for cut in itertools.starmap(slice, itertools.pairwise(cuts)):
+                pieces = (
+                    item if k is None else item[(*[slice(None)] * k, cut) if k else cut]
+                    for item, k in zip(items, axes, strict=True)
+                )
+                part = _refilled(self._batch, pieces)
+                losses.append(call(lambda *x, part=part: self.block.function(*x, part), inputs).item())
+        except Exception:  # the loss is the user's, and was not written for a batch cut up like this
+            return None
+        return losses if all(map(math.isfinite, losses)) else None
+
     def _gradient(self, *inputs: Any) -> Any:
         assert self.block.grad is not None
         return self.block.grad(*inputs, self._batch)
@@ -179,6 +237,15 @@ class Feed:
             if bad := first_bad_entry(data):
                 raise ModelError(f"The sampler returned {bad} of {name}. Drop or repair such samples.")
         return arrays
+
+
+def _sample_axis(item: Any) -> int | None:
+    """The axis of an item of the first batch that runs over samples. None if it has none, -1 if unknown."""
+    shape = (len(item),) if isinstance(item, list) else getattr(item, "shape", ())
+    if _PILOT in shape:
+        return shape.index(_PILOT)
+    plain = np.isscalar(item) or item is None or hasattr(item, "shape")
+    return None if plain and all(size % _PILOT for size in shape) else -1
 
 
 def _items(batch: Any, name: str) -> Iterator[tuple[str, Any]]:
