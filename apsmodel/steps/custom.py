@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, runtime_checkable
@@ -23,6 +24,9 @@ class Model(Protocol):
 
     At each x it is a weakly convex function m with m(x) = f(x) and |f(z) - m(z)| ≤ τ/2 ‖z - x‖² for some τ,
     which need not be known. Points have the form of ``result.x``: an array, or a dict by name.
+
+    To be sampled, both methods take the batch as a third argument, and model that batch's estimate of f.
+    It is an array of row numbers, or what the sampler of an `Expectation` returned.
     """
 
     def value(self, x: Any, z: Any) -> float:
@@ -32,14 +36,56 @@ class Model(Protocol):
         """The z that minimises ``value(x, z) + ‖z - x‖² / (2 gamma)`` under the problem's constraints."""
 
 
+def _slots(method: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(method).parameters.values())
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return []
+
+
+def takes_batch(model: Model) -> bool:
+    """Whether the model's step has a third argument."""
+    return len(_slots(model.step)) > 2
+
+
+def needs_batch(model: Model) -> bool:
+    """Whether that argument must be given."""
+    third = _slots(model.step)[2:3]
+    return any(slot.default is slot.empty and not slot.kind.name.startswith("VAR") for slot in third)
+
+
+def _with_batch(method: Callable[..., Any], batch: Callable[[], Any]) -> Callable[[Any, Any], Any]:
+    slot = _slots(method)[2]
+    if slot.kind in (slot.KEYWORD_ONLY, slot.VAR_KEYWORD):
+        name = slot.name if slot.kind is slot.KEYWORD_ONLY else "batch"
+        return lambda a, b: method(a, b, **{name: batch()})
+    return lambda a, b: method(a, b, batch())
+
+
 class CustomStepper:
-    """Takes the user's steps, and checks them against the definition."""
+    """Takes the user's steps, and checks them against the definition.
+
+    Parameters
+    ----------
+    batch : callable, optional
+        Gives the batch of which the objective is the estimate.
+    """
 
     def __init__(
-        self, model: Model, objective: Objective, start: Point, present: Callable[[Array], Any]
+        self,
+        model: Model,
+        objective: Objective,
+        start: Point,
+        present: Callable[[Array], Any],
+        batch: Callable[[], Any] | None = None,
     ) -> None:
-        self.model, self.objective, self.name = model, objective, type(model).__name__
-        self.present = present
+        self.objective, self.name, self.present = objective, type(model).__name__, present
+        self._step: Callable[[Any, Any], Any] = model.step
+        self._model: Callable[[Any, Any], Any] = model.value
+        if batch is not None:
+            if len(_slots(model.value)) < 3:
+                raise ModelError(f"{self.name}.step takes a batch, so value must too: value(x, z, batch).")
+            self._step, self._model = _with_batch(model.step, batch), _with_batch(model.value, batch)
         if objective.penalties:
             source = objective.parts[objective.penalties[0]].source
             raise ModelError(
@@ -51,13 +97,15 @@ class CustomStepper:
             raise ModelError(
                 f"A model must equal the objective where it is made. At the start, {self.name}.value(x, x) "
                 f"is {claimed:.10g} and the objective is {start.fun:.10g}."
+                + " On a batch, that is the mean over its rows, scaled as the whole term is."
+                * bool(batch)
             )
 
     def trial(self, point: Point, gamma: float) -> Trial:
         """The model's step."""
         objective = self.objective
         objective.counts["subproblems"] += 1
-        y = self._flat(self.model.step(self.present(point.x), gamma))
+        y = self._flat(self._step(self.present(point.x), gamma))
         if not np.isfinite(y).all():
             raise SubsolverError("The model's step is not finite.")
         there, step = objective.at(y), y - point.x
@@ -73,7 +121,7 @@ class CustomStepper:
         return Trial(point, gamma, step, length, predicted, 0.0, "user", point=there, decrease=decrease)
 
     def _value(self, x: Array, z: Array) -> float:
-        value = self.model.value(self.present(x), self.present(z))
+        value = self._model(self.present(x), self.present(z))
         array = as_array(value, f"The result of {self.name}.value")
         if array.size != 1:
             raise ModelError(f"{self.name}.value must return one number, and returned shape {array.shape}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,6 +43,13 @@ class Draw:
         self._next += 1
         if self._next == len(self._pool):
             self._pool, self._next = rng.integers(self.count, size=(_POOL // self.size + 1, self.size)), 0
+
+    def singly(self, rng: np.random.Generator) -> Iterator[int]:
+        """For batches of one: the latest row, and then those that `renew` would give."""
+        while True:
+            yield from self._pool[self._next :, 0].tolist()
+            self._next = len(self._pool) - 1
+            self.renew(rng)
 
 
 @dataclass(frozen=True)

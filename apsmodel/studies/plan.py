@@ -13,6 +13,7 @@ import numpy as np
 
 from apsmodel.bridges.cvxpy_problem import is_cvxpy
 from apsmodel.errors import ModelError
+from apsmodel.language.complexes import to_parts
 from apsmodel.models.objective import Objective, Point
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.run import INTERRUPTED
@@ -185,7 +186,10 @@ def _is_long(options: Options) -> bool:
 
 
 def _flattened(x: Any) -> Any:
-    return _flat(x) if isinstance(x, dict) else np.ravel(x)
+    """The inverse of `present`."""
+    if isinstance(x, dict):
+        return np.concatenate([_flattened(value) for value in x.values()])
+    return np.ravel(to_parts(x) if np.iscomplexobj(x) else x)
 
 
 def _show_rise(result: Result, last: Any, objective: Objective, start: Point) -> None:
