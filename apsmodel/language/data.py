@@ -96,15 +96,16 @@ def as_matrix(value: Any, what: str = "The matrix") -> Matrix:
     return Operator((int(rows), int(columns)), forward, back)
 
 
-def operator_product(operator: Any, method: str, what: str, v: Array) -> Array:
-    """The flat result of a SciPy or PyLops operator's matvec or rmatvec."""
+def operator_product(operator: Any, method: str, what: str, v: Array, read: Any = as_array) -> Array:
+    """The flat result of a SciPy or PyLops operator's matvec or rmatvec, converted by `read`."""
     try:
-        result = getattr(operator, method)(v)
+        return read(getattr(operator, method)(v), what).ravel()
     except NotImplementedError:
         raise ModelError(f"{what} is a LinearOperator with no {method}. Derivatives need it.") from None
-    return (as_numbers if np.dtype(getattr(operator, "dtype", None)).kind == "c" else as_array)(
-        result, what
-    ).ravel()
+    except ComplexError:
+        raise ModelError(
+            f"{what} has a real dtype, and gave complex numbers. Give it dtype=complex."
+        ) from None
 
 
 def is_operator(value: Any) -> bool:

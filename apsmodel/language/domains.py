@@ -24,7 +24,7 @@ def _filling(name: str, fill: float) -> Function:
 # be greatest on.
 SUPPORTED, CLOSED = _filling("supported", -np.inf), _filling("supported_closed", -np.inf)
 VALID, VALID_CLOSED = _filling("valid", np.nan), _filling("valid_closed", np.nan)
-FILLED = {fill: _filling(f"else_{fill:g}", fill) for fill in (0.0, 0.5, 1.0)}
+FILLED = {fill: _filling(f"else_{fill:g}", fill) for fill in (0.0, 0.001, 0.5, 1.0, 2.0)}
 
 
 def within(value: Any, margin: Any, function: Function) -> Expr:

@@ -45,7 +45,7 @@ def _asking_first(method: Callable[..., Any], name: str, answer: str) -> Callabl
         x = args[0]
         if name == "__mul__" and not (x.shape or x.pending):
             return x.__rmul__(self)
-        result = getattr(x, answer)(self.T if name == "rmatvec" else self)
+        result = getattr(x, answer)(self.H if name == "rmatvec" else self)
         return result.ravel() if name.endswith("matvec") and len(x.shape) == 1 else result
 
     return product

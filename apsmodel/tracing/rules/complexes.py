@@ -246,13 +246,13 @@ def _divide(a: Any, b: Any) -> Complex:
 
 @of_complex(np.matmul, np.linalg.matmul)
 def _matmul(a: Any, b: Any) -> Expr:
-    if is_operator(b) and is_complex(b):
+    if is_operator(b):
         return _matmul(b.T, a.T).T
-    return _operated(a, as_expr(b)) if is_operator(a) and is_complex(a) else _bilinear(np.matmul, a, b)
+    return _operated(a, as_expr(b)) if is_operator(a) else _bilinear(np.matmul, a, b)
 
 
 def _operated(A: Any, x: Expr) -> Expr:
-    """A complex SciPy or PyLops operator times x. PyLops takes and gives arrays in shapes of its own."""
+    """A SciPy or PyLops operator times x, where one is complex. PyLops has shapes of its own."""
     dims, result = tuple(map(int, getattr(A, "dims", A.shape[1:]))), getattr(A, "dimsd", A.shape[:1])
     if dims not in (x.shape, x.shape[:-1]) or getattr(A, "forceflat", False):
         result = A.shape[:1]
@@ -264,7 +264,9 @@ def _operated(A: Any, x: Expr) -> Expr:
 
 
 def _by_columns(A: Any, method: str, length: int, shape: tuple[int, ...], v: Array) -> Array:
-    columns = [operator_product(A, method, "The matrix", column) for column in v.reshape(length, -1).T]
+    columns = [
+        operator_product(A, method, "The matrix", column, as_numbers) for column in v.reshape(length, -1).T
+    ]
     result = np.stack(columns, axis=-1) if len(columns) > 1 else columns[0]
     return np.asarray(result, complex).reshape(shape)
 

@@ -86,7 +86,7 @@ def _assembled(function: Any, items: Sequence[Any], *args: Any, **kwargs: Any) -
     except ValueError:
         shapes = ", ".join(str(part.shape) for part in parts[:8])
         raise ShapeError(f"np.{function.__name__} cannot join expressions of shapes {shapes}.") from None
-    return _placed(joined(parts), index, function)
+    return _placed(joined(parts), index, getattr(np, function.__name__))  # a local one would not pickle
 
 
 def _masked(function: Any, a: Any, *args: Any, **kwargs: Any) -> Expr:

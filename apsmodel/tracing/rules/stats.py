@@ -74,7 +74,7 @@ def _continuous(method: str, dist: Any, x: Any, *args: Any, **options: Any) -> E
     extra = law.margins(z, *shapes) if law.margins else ()
     edges += [(side, margin, False) for side, margin in enumerate(extra) if margin is not None]
     # Beyond an edge the formula is given a point inside, so that its slopes stay finite.
-    inside = 0.0 if law.margins else 1.0 if len(edges) < 2 else 0.5
+    inside = 0.001 if law.margins else 2.0 if len(edges) < 2 else 0.5
     for _, margin, _ in edges:
         z = within(z, margin, FILLED[inside])
     result = formula(z, *shapes)
