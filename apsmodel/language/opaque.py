@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,14 @@ import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import ComplexError, as_array, as_matrix
+from apsmodel.language.differences import Differences, TooLargeError
 from apsmodel.language.expression import NONSMOOTH, SMOOTH, Expr, Shape, evaluate
 from apsmodel.language.nodes import Jacobians, as_expr, holds_expressions
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 
-_STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's truncation and rounding
-MAX_DIFFERENCED = 20_000  # the most unknowns for finite differences, which call the function twice for each
+_REMEMBERED = 1_000_000  # about how many numbers a node keeps, of its values and of its derivatives
+_ROUNDING = 1e-14  # a point this far past a bound, as a share of its size, is on it
 
 
 def name_of(function: Any) -> str:
@@ -52,20 +55,77 @@ def _outside_domain(error: Exception) -> bool:
     return isinstance(error, silent) or str(error).startswith(("math domain error", "expected a "))
 
 
-def nearby(value: Any, distance: float) -> Any:
-    """A point with no special pattern: each entry moves by about this share of its size, or of 1 if 0."""
+def nearby(value: Any, distance: float, limits: Any = None) -> Any:
+    """A point with no special pattern: each entry moves by about this share of its size, or of 1 if 0.
+
+    An entry that would pass one of the `limits`, a lower and an upper bound, moves the other way.
+    """
     value = np.asarray(value)
     pattern = 1.5 + np.sin(np.arange(1.0, value.size + 1) ** 2).reshape(value.shape)
-    return (value + distance * pattern * (value + (value == 0)))[()]
+    move = distance * pattern * (value + (value == 0))
+    if limits is None:
+        return (value + move)[()]
+    lower, upper = limits
+    move = np.clip(move, (lower - upper) * pattern / 6, (upper - lower) * pattern / 6)
+    return np.clip(np.where((value + move < lower) | (value + move > upper), -move, move) + value, *limits)[
+        ()
+    ]
+
+
+class _Confinement(threading.local):
+    lifted = False
+
+
+_CONFINEMENT = _Confinement()
+
+
+@contextlib.contextmanager
+def unconfined() -> Iterator[None]:
+    """Call the user's functions outside their bounds too, for a point that the user asks about."""
+    before, _CONFINEMENT.lifted = _CONFINEMENT.lifted, True
+    try:
+        yield
+    finally:
+        _CONFINEMENT.lifted = before
+
+
+class Recent:
+    """The results at the last few points."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.results: dict[Any, Any] = {}
+
+    def get(self, values: Sequence[Any], compute: Callable[[], Any]) -> Any:
+        """The result at these values, which is computed only if it is not remembered."""
+        if not self.capacity:
+            return compute()
+        key = b"".join([value.tobytes() for value in values])
+        result = self.results.pop(key) if key in self.results else compute()
+        self.results[key] = result
+        if len(self.results) > self.capacity:
+            del self.results[next(iter(self.results))]
+        return result
 
 
 class Opaque(Expr):
     """A smooth function of the user's. `derivative` is their jac or grad, and None means finite differences.
 
-    `reason` says why the function was not traced, and `start` holds its arguments at the start.
+    Parameters
+    ----------
+    start : sequence of arrays
+        The arguments at the start.
+    reason : str
+        Why the function was not traced, as a clause.
+    limits : sequence, optional
+        For each argument, None or its lower and upper bounds. The function is not called outside them: there
+        the node continues it along its tangent.
+    pattern : sparse array, optional
+        The entries of the Jacobian in the first argument that may be nonzero.
     """
 
     bend_known = False
+    place = ""  # for one call inside a function, where the user wrote it
 
     def __init__(
         self,
@@ -75,16 +135,51 @@ class Opaque(Expr):
         shape: Shape,
         derivative: Callable[..., Any] | None = None,
         reason: str = "",
+        limits: Sequence[Any] = (),
+        pattern: Any = None,
     ) -> None:
         self.function, self.args, self.shape = function, tuple(args), shape
         self.derivative, self.reason = derivative, reason
         self.degree = max(SMOOTH, *(arg.degree for arg in args))
-        # Near zero an entry says nothing of its own scale, so its start sets a floor under the step.
-        self._floors = [
-            1e-3 * np.where(value == 0, 1.0, np.minimum(np.abs(value), 1.0)).ravel() for value in start
+        self.limits = list(limits) or [None] * len(args)
+        # The node's copies share what follows, so it is changed only in place.
+        self._differences = [
+            Differences(np.ravel(value), *map(np.ravel, sides or ()), pattern=None if i else pattern)
+            for i, (value, sides) in enumerate(zip(start, self.limits, strict=True))
         ]
+        n = sum(arg.size for arg in args)
+        remembers = not hasattr(function, "draw")  # the loss of a stream is another at each batch
+        self._values = Recent(remembers * min(256, 2 + _REMEMBERED // (n + self.size)))
+        self._slopes = Recent(remembers * min(16, 1 + _REMEMBERED // (n * self.size)))
+
+    def forget(self) -> None:
+        """Drop what is known of the function, whose data may have changed."""
+        self._values.results.clear()
+        self._slopes.results.clear()
+        self._differences[:] = [differences.afresh() for differences in self._differences]
+
+    def remember(self, values: Sequence[Any], result: Array) -> None:
+        """Keep the result of a call that has been made already."""
+        self._values.get(values, lambda: result.reshape(self.shape)[()])
+
+    def inside(self, values: Sequence[Any]) -> Sequence[Any]:
+        """The nearest point within the limits, which is `values` itself if that is within them."""
+        if _CONFINEMENT.lifted or not any(
+            sides and ((value < sides[0]).any() or (value > sides[1]).any())
+            for value, sides in zip(values, self.limits, strict=True)
+        ):
+            return values
+        return [np.clip(v, *sides) if sides else v for v, sides in zip(values, self.limits, strict=True)]
 
     def evaluate(self, *values: Any) -> Any:
+        nearest = self.inside(values)
+        result = self._values.get(nearest, lambda: self._called(nearest))
+        for i, (value, edge) in enumerate(zip(values, nearest, strict=True)) if nearest is not values else ():
+            if not np.allclose(value, edge, rtol=_ROUNDING, atol=_ROUNDING * np.abs(edge).max()):
+                result = result + (self.local(nearest, None, i) @ np.ravel(value - edge)).reshape(self.shape)
+        return result
+
+    def _called(self, values: Sequence[Any]) -> Any:
         try:
             result = call(self.function, values)
         except (ArithmeticError, ValueError) as error:
@@ -92,6 +187,8 @@ class Opaque(Expr):
                 raise
             return np.full(self.shape, np.nan)[()]
         if result.shape != self.shape and not (result.size == 1 == self.size):
+            if result.size == 1 and not np.isfinite(result).all():  # one inf or NaN stands for all
+                return np.full(self.shape, result.item())
             raise ModelError(
                 f"{name_of(self.function)} returned shape {self.shape} at the start and {result.shape} "
                 "later. It must return the same shape at every point."
@@ -106,17 +203,48 @@ class Opaque(Expr):
         return linear.rmatvec(self.local(values, out, i), cotangent.ravel()).reshape(self.args[i].shape)
 
     def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
-        """The Jacobian of the flat result in flat argument i."""
-        if self.derivative is None:
-            return self._differences(values, out, i)
-        result = self.derivative(*[value.copy() for value in values])
-        if len(values) == 1:
-            return self._checked(result, self.args[0].size)
-        if isinstance(result, tuple) and len(result) == len(values):
-            return self._checked(result[i], self.args[i].size)
-        ends = np.cumsum([0] + [arg.size for arg in self.args])
-        columns = sp.eye_array(ends[-1], self.args[i].size, k=-ends[i], format="csr")
-        return linear.product(self._checked(result, ends[-1]), columns)
+        """The Jacobian of the flat result in flat argument i. `out` is the result, or None."""
+        nearest = self.inside(values)
+        known = self._slopes.get(nearest, dict)
+        if i not in known:
+            if self.derivative is None:
+                known[i] = self._differenced(nearest, out if nearest is values else None, i)
+            else:
+                known.update(enumerate(self._given(nearest)))
+        return known[i]
+
+    def slope_error(self, values: Sequence[Any], out: Any, i: int) -> Matrix | None:
+        """An estimate of the error of each entry of `local`, or None where that is the user's own derivative.
+
+        It counts truncation and noise. At a kink it is half the gap between the one-sided slopes, and where
+        the function is undefined on one side it is `UNKNOWN`. It is dense, unless that is too large.
+        """
+        if self.derivative is not None:
+            return None
+        nearest = self.inside(values)
+        known = self._slopes.get(nearest, dict)
+        if ("error", i) not in known:
+            line = self._line(nearest, out if nearest is values else None, i)
+            if not np.array_equal(self._differences[i].at, line[1]) or len(values) > 1 or i not in known:
+                known[i] = self._differenced(nearest, out if nearest is values else None, i)
+            errors = self._differences[i].errors(*line)
+            known["error", i] = (
+                linear.dense(errors) if self.size * len(line[1]) <= 10 * _REMEMBERED else errors
+            )
+        return known["error", i]
+
+    def _given(self, values: Sequence[Any]) -> list[Matrix]:
+        """The user's derivative, as one matrix for each argument."""
+        assert self.derivative is not None
+        result, sizes = self.derivative(*[value.copy() for value in values]), [arg.size for arg in self.args]
+        if len(values) == 1 or (isinstance(result, tuple) and len(result) == len(values)):
+            return list(map(self._checked, result if len(values) > 1 else [result], sizes))
+        ends = np.cumsum([0, *sizes])
+        J = self._checked(result, ends[-1])
+        return [
+            linear.product(J, sp.eye_array(ends[-1], size, k=-end, format="csr"))
+            for size, end in zip(sizes, ends, strict=False)
+        ]
 
     def _checked(self, result: Any, n: int) -> Matrix:
         kind = "Jacobian" if self.shape else "gradient"
@@ -132,24 +260,22 @@ class Opaque(Expr):
             )
         return J if isinstance(J, linear.Operator) else J.copy()  # the user may refill one buffer
 
-    def steps(self, value: Any, i: int) -> Array:
-        """The finite-difference step for each entry of argument i."""
-        return _STEP * np.maximum(np.abs(value).ravel(), self._floors[i])
+    def _line(self, values: Sequence[Any], out: Any, i: int) -> tuple[Callable[[Array], Array], Array, Array]:
+        """The flat result as a function of flat argument i, that argument, and the result there."""
+        here = np.ravel(self.evaluate(*values) if out is None else out)
+        finite = np.isfinite(here)
+        whole, shape = finite.all(), self.args[i].shape
 
-    def moved(self, values: Sequence[Any], i: int, change: Array) -> Array:
-        """The flat result with a flat change added to argument i."""
-        there = values[i] + change.reshape(self.args[i].shape)
-        return np.ravel(self.evaluate(*values[:i], there, *values[i + 1 :]))
+        def moved(x: Array) -> Array:
+            result = self._called(self.inside([*values[:i], x.reshape(shape)[()], *values[i + 1 :]])).ravel()
+            return result if whole else np.where(finite, result, 0.0)
 
-    def _differences(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
-        m, n = self.size, self.args[i].size
-        if m * n > linear.MAX_ENTRIES or n > MAX_DIFFERENCED:
-            cost = f"a dense {m:,} × {n:,} Jacobian, which takes {8e-9 * m * n:,.1f} GB"
-            cost = (
-                cost
-                if m * n > linear.MAX_ENTRIES
-                else f"{2 * n:,} calls for each derivative, in {n:,} unknowns"
-            )
+        return moved, np.ravel(values[i]), here if whole else np.where(finite, here, 0.0)
+
+    def _differenced(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
+        try:
+            return self._differences[i].jacobian(*self._line(values, out, i))
+        except TooLargeError as cost:
             remedy = (
                 "jac= as a sparse matrix or LinearOperator"
                 if self.shape
@@ -158,64 +284,7 @@ class Opaque(Expr):
             raise ModelError(
                 f"Finite differences of {name_of(self.function)} need {cost}. Give {remedy}, or write the "
                 f"function so that it can be traced: {self.reason}."
-            )
-        here, columns = np.ravel(out), np.empty((n, m))
-        for j, step in enumerate(self.steps(values[i], i)):
-            columns[j] = self._column(values, here, i, j, step)
-        mostly_zero = m * n > 100_000 and m > 1 and 20 * np.count_nonzero(columns) < m * n
-        return sp.csr_array(columns.T) if mostly_zero else columns.T
-
-    def _column(self, values: Sequence[Any], here: Array, i: int, j: int, step: float) -> Array:
-        """The slopes in entry j of argument i, by a central difference whose step suits the function."""
-        entry, size = np.ravel(values[i])[j], np.abs(here).max()
-
-        def probe(length: float) -> _Probe:
-            change = np.zeros(self.args[i].size)
-            change[j] = (entry + length) - entry
-            return _Probe(self.moved(values, i, -change), here, self.moved(values, i, change), change[j])
-
-        best = first = probe(step)
-        # An unknown with a large offset, such as a date, varies over far less than its own size.
-        while best.bend > (1e-5 if first.single else 1e-7) * size and best.step > 1e-11 * abs(entry):
-            shorter = probe(best.step / 30)
-            agree = np.abs(shorter.slopes - best.slopes).max() <= 1e-5 * best.change / best.step
-            if agree and shorter.bend < best.bend / 100:
-                return best.slopes
-            if best.step <= 1e-7 * step:
-                break
-            best = shorter
-        if best is not first and best.bend <= 1e-7 * size and best.change > 1e-9 * size:
-            return best.slopes
-        best = first  # where no shorter step settles the slopes, the cause is noise
-        for length in (max(1e3 * step, _STEP), max(1e4 * step, 1e3 * _STEP)):
-            # A step that changes the result by little more than its rounding was too short.
-            faint = (1e-4 if best.single else 1e-11) * size
-            if not best.change < faint:
-                break
-            longer = probe(length)
-            steepest = (best.change + 1e-3 * faint) / best.step
-            if not (np.abs(longer.slopes).max() <= steepest or (longer.two_sided and not best.change)):
-                break  # the longer step met another branch of the function
-            best = longer
-        return best.slopes
-
-
-class _Probe:
-    """A function's results behind, at and ahead of a point."""
-
-    def __init__(self, behind: Array, here: Array, ahead: Array, step: float) -> None:
-        self.step, self.slopes = step, (ahead - behind) / (2 * step)
-        if not np.isfinite(self.slopes).all():  # at the edge of the domain, use the side that exists
-            self.slopes = (ahead - here if np.isfinite(ahead).all() else here - behind) / step
-        forward, backward = np.abs(ahead - here).max(), np.abs(behind - here).max()
-        self.change, self.two_sided = forward + backward, forward > 0 and backward > 0
-        self.bend = np.abs(ahead + behind - 2 * here).max()
-        self._ahead = ahead
-
-    @property
-    def single(self) -> bool:
-        """Whether the function seems to compute in single precision."""
-        return bool((self._ahead.astype(np.float32) == self._ahead).all())
+            ) from None
 
 
 class Declared(Opaque):
@@ -228,7 +297,8 @@ class Declared(Opaque):
         start: Sequence[Any],
         subgradient: Callable[..., Any] | None = None,
         prox: Callable[..., Any] | None = None,
+        limits: Sequence[Any] = (),
     ) -> None:
-        super().__init__(function, args, start, (), subgradient)
+        super().__init__(function, args, start, (), subgradient, limits=limits)
         self.degree, self.proximal_map = NONSMOOTH, prox
         self.role = "prox" if prox else "black box"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.atoms import Box
+from apsmodel.atoms import Box, Simplex
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
 from apsmodel.language.expression import Comparison, Expr, Variable, evaluate
@@ -80,11 +80,15 @@ def _side(side: Any, x: Variable) -> Any:
     return array.reshape(x.shape) if array.size == x.size else array
 
 
-def limits_of(constraints: Sequence[Expr]) -> Limits:
-    """The lower and upper bounds, in each variable's shape, that these constraints put on single entries."""
+def limits_of(constraints: Sequence[Expr], implied: bool = False) -> Limits:
+    """The lower and upper bounds, in each variable's shape, that these constraints put on single entries.
+
+    With `implied`, a simplex counts too, although a start is projected on that and not clipped.
+    """
     found: Limits = {}
     for constraint in constraints:
-        z, lower, upper = _interval(constraint)
+        simplex = implied and isinstance(constraint, Simplex)
+        z, lower, upper = (constraint.args[0], 0.0, np.inf) if simplex else _interval(constraint)
         if z is None or (entries := _entries(z)) is None:
             continue
         x, index = entries

@@ -27,7 +27,7 @@ from apsmodel.solving.bounds import Limits, boxes, limits_of
 from apsmodel.solving.constraints import Several, is_constraint, read_constraints
 from apsmodel.tracing.blocks import Block, Plain, align_symbols
 from apsmodel.tracing.symbolic import Formula, is_sympy
-from apsmodel.tracing.tracer import Trace, Tracer
+from apsmodel.tracing.tracer import Tracer
 
 Values = dict[Variable, Any]
 
@@ -160,13 +160,15 @@ class Declaration:
             known = self._settled = _Settled(self, start)
         return known
 
-    def limits(self, start: Values) -> Limits:
+    def limits(self, start: Values, implied: bool = False) -> Limits:
         """The bounds on single entries, outside which no function of the user's should be called."""
-        return limits_of(self._settle(start).simple) if self._blocks or self.bounds is not None else {}
+        return (
+            limits_of(self._settle(start).simple, implied) if self._blocks or self.bounds is not None else {}
+        )
 
-    def bind(self, start: Values, distrusted: Sequence[Any]) -> tuple[Expr, list[Expr], list[Trace]]:
-        """The objective and the constraints with their functions traced at the start, and the traces."""
-        tracer = Tracer(start, distrusted)
+    def bind(self, start: Values, distrusted: Sequence[Any]) -> tuple[Expr, list[Expr], Tracer]:
+        """The objective and the constraints with their functions traced at the start, and their tracer."""
+        tracer = Tracer(start, distrusted, self.limits(start, implied=True))
         objective, *constraints = map(tracer.bind, self._settle(start).roots)
         if isinstance(objective, Comparison):
             raise ModelError(f"The objective {objective} is a comparison. Put it among the constraints.")
@@ -183,7 +185,7 @@ class Declaration:
         for node in nodes:
             if isinstance(node, Variable) and node not in start:
                 raise ModelError(f"A function uses the Variable {node}, which is not one of its arguments.")
-        return reshaped(objective, ()), constraints, tracer.traces
+        return reshaped(objective, ()), constraints, tracer
 
 
 class _Settled:

@@ -19,6 +19,7 @@ from apsmodel.bridges.cvxpy_problem import Translation, is_cvxpy
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import BUILDERS, Expr, evaluate, walk
 from apsmodel.language.names import caller_names
+from apsmodel.language.opaque import unconfined
 from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
 from apsmodel.linalg.threads import one_thread
@@ -34,7 +35,7 @@ from apsmodel.solving.runner import explain_run, present, run_once
 from apsmodel.solving.starts import best_of, draw_starts
 from apsmodel.structure.explain import Explanation
 from apsmodel.structure.structure import Structure, classify
-from apsmodel.tracing.tracer import Trace
+from apsmodel.tracing.tracer import Tracer
 
 _READING = threading.Lock()  # reading a start can create the problem's variable
 
@@ -45,7 +46,7 @@ class _Analysis(threading.local):
     structure: Structure | None = None
     constraints: Sequence[Expr] = ()  # one for each that the user gave, where the structure has their members
     parameters: tuple[Structure | None, Sequence[Any]] = None, ()  # a structure, and those in it
-    traces: Sequence[Trace] = ()
+    tracer: Tracer
     distrusted: Sequence[Any] = ()
 
 
@@ -132,8 +133,8 @@ class Problem:
         return self._minimised(x) * (self._declared if self._cvxpy is None else self._cvxpy).sign
 
     def _minimised(self, x: Any) -> float:
-        structure, flat = self._prepare(x, "x")
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), unconfined():
+            structure, flat = self._analyse(self._read(x, "x"), only_here=True)
             return float(evaluate([structure.objective], structure.layout.split(flat))[0])
 
     def moreau_gradient(self, x: Any, gamma: float) -> Any:
@@ -248,7 +249,8 @@ class Problem:
                 one_thread() if structure.program.small else contextlib.nullcontext(),
             ):
                 result, end = run_once(structure, x, options, began)
-                wrong = self._wrong_traces(end)
+                limits = self._analysis.tracer.limits
+                wrong = self._analysis.tracer.wrong(moved_inside(structure.layout.split(end), limits))
             if not wrong or result.status == "stopped":
                 found = gathered(self._analysis.constraints, result.multipliers)
                 result.multipliers = found[: self._declared.reported]
@@ -328,28 +330,29 @@ class Problem:
                 return structure, x
         return self._analyse(moved_inside(values, limits, strictly=True))
 
-    def _analyse(self, values: Values) -> tuple[Structure, Array]:
-        """The structure, analysed again only if it no longer holds, and the flat point."""
+    def _analyse(self, values: Values, only_here: bool = False) -> tuple[Structure, Array]:
+        """The structure, analysed again if it may not hold (or not `only_here`), and the flat point."""
         x = _flat(values)
         known = self._analysis.structure
         with np.errstate(all="ignore"):
-            # A function may read data that has changed since it was traced.
             stale = known is None or list(map(id, known.layout.slices)) != list(map(id, values))
-            if stale or self._wrong_traces(x):
-                objective, constraints, self._analysis.traces = self._declared.bind(
+            # A function may read data that has changed since it was traced.
+            if (
+                stale
+                or not (only_here or self._analysis.tracer.is_current())
+                or self._analysis.tracer.wrong(values)
+            ):
+                objective, constraints, self._analysis.tracer = self._declared.bind(
                     values, self._analysis.distrusted
                 )
                 self._analysis.structure = classify(objective, members(constraints), Layout(values))
                 self._analysis.constraints = constraints
-            elif known is not None and not known.assumptions.hold():
-                self._analysis.structure = classify(known.objective, known.constraints, known.layout)
+            else:
+                self._analysis.tracer.forget()
+                if known is not None and not known.assumptions.hold():
+                    self._analysis.structure = classify(known.objective, known.constraints, known.layout)
         assert self._analysis.structure is not None
         return self._analysis.structure, x
-
-    def _wrong_traces(self, x: Array) -> list[Trace]:
-        assert self._analysis.structure is not None
-        point = self._analysis.structure.layout.split(x)
-        return [trace for trace in self._analysis.traces if not trace.holds(point)]
 
 
 def solve(

@@ -75,9 +75,10 @@ class Block(Expr):
         if derivative is None:
             return self._marked(tracer.apply(self.function, args, lambda e: vectorise([e])[0]), role, args)
         start = tracer.values(args)
-        result = tracer.first_call(self.function, start)
+        result = tracer.first_call(self.function, args)
         shape = () if role == "smooth" and result.size == 1 else result.shape
-        node = Opaque(self.function, args, start, shape, derivative)
+        node = Opaque(self.function, args, start, shape, derivative, limits=tracer.limits_of(args))
+        tracer.keep(node, start, result)
         if role == "smooth":
             _scalar(node, "Smooth")
         check_derivative(node, start)
@@ -254,13 +255,14 @@ class WeaklyConvex(Block):
 
 def _declared(block: Block, args: Sequence[Expr], tracer: Tracer, **companion: Any) -> Expr:
     start = tracer.values(args)
-    result = tracer.first_call(block.function, start)
+    result = tracer.first_call(block.function, args)
     if result.size != 1:
         raise ModelError(
             f"{type(block).__name__} needs a scalar, and {name_of(block.function)} returns shape "
             f"{result.shape}."
         )
-    node = Declared(block.function, args, start, **companion)
+    limits = tracer.limits_of(args) if "subgradient" in companion else ()
+    node = tracer.keep(Declared(block.function, args, start, limits=limits, **companion), start, result)
     if node.derivative is not None:
         check_derivative(node, start)
     return block._named(node)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,16 +15,17 @@ from apsmodel.language.opaque import Declared, Opaque, call, name_of, nearby
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.rebinding import rebound
 
-_STRETCHES = (1e-5, 1e-3, 1e-7, 1e-1)  # one of them suits the function's noise and curvature
+_STRETCHES = (1e-6, 1e-4, 1e-8, 2e-2, 1e-10, 1e-12)  # one of them suits the function's noise and curvature
 
 
-def check_repeatable(function: Callable[..., Any], values: Sequence[Any], first: Array) -> None:
-    """Raise if a second call at the same point gives another result, whose differences would be noise."""
+def check_repeatable(
+    function: Callable[..., Any], values: Sequence[Any], first: Array, there: Sequence[Any]
+) -> None:
+    """Raise if a second call at one point, or `there`, gives another result: differences would be noise."""
     again = call(function, values)
-    if np.array_equal(again, first):
+    if np.array_equal(again, first) and not (first.all() and all(np.all(value) for value in values)):
         # Noise can vanish at the start, as it does when it multiplies a zero.
         with contextlib.suppress(Exception):
-            there = [nearby(value, 1e-3) for value in values]
             first, again = call(function, there), call(function, there)
     if again.shape != first.shape:
         raise ModelError(
@@ -38,7 +40,7 @@ def check_repeatable(function: Callable[..., Any], values: Sequence[Any], first:
         )
 
 
-def check_columns(function: Callable[..., Any], values: Sequence[Any]) -> None:
+def check_columns(function: Callable[..., Any], values: Sequence[Any], there: Sequence[Any]) -> None:
     """Raise if the function broadcasts a column of its data against a vector that varies."""
     met: list[tuple[Any, Any, Array]] = []
     arrays: list[Array] = []
@@ -74,9 +76,9 @@ def check_columns(function: Callable[..., Any], values: Sequence[Any]) -> None:
     first, met[:] = met.copy(), []
     if first:
         with contextlib.suppress(Exception):
-            call(twin, [nearby(value, 1e-3) for value in values])
-    for (a, b, here), (_, _, there) in zip(first, met, strict=False):
-        if not np.array_equal(here, there, equal_nan=True):
+            call(twin, there)
+    for (a, b, before), (_, _, after) in zip(first, met, strict=False):
+        if not np.array_equal(before, after, equal_nan=True):
             raise ColumnError(f"In {name_of(function)}: {ColumnError.of(a, b)}")
 
 
@@ -91,34 +93,65 @@ def _is_column(value: Any) -> bool:
 
 
 def check_derivative(node: Opaque, values: Sequence[Any], place: str = "the start") -> None:
-    """Raise if the user's derivative disagrees with differences of their function near a point.
+    """Raise if the user's derivative disagrees with differences of their function at a point, and near it.
 
-    The point itself is often special: a kink, or a zero of every slope.
+    A right one usually costs one more value. A fault must show at two further points, one of them at steps
+    that do not shrink with x: the point itself may be a kink, or so small that the function's rounding hides
+    every change.
     """
     with np.errstate(all="ignore"):
         for i, value in enumerate(values):
-            node.local(values, None, i)  # its shape, and any error of its own
-            faults = (_disagreement(node, values, i, nearby(value, distance)) for distance in (1e-3, -7e-3))
-            if (fault := next(faults)) is not None and next(faults) is not None:
+            J = node.local(values, None, i)  # its shape, and any error of its own
+            scale = np.abs(value) + (value == 0)
+            telling = place != "the start" or (J @ _direction(scale)).all()  # a zero slope hides a wrong sign
+            if telling and _disagreement(node, values, i, value, scale) is None:
+                continue
+            first, second = (nearby(value, distance, node.limits[i]) for distance in (1e-3, -7e-3))
+            fault = _disagreement(node, values, i, first, scale)
+            if fault is not None and _disagreement(node, values, i, second, np.maximum(scale, 1)) is not None:
                 _report(node, place, *fault)
 
 
-def _disagreement(node: Opaque, values: Sequence[Any], i: int, point: Any) -> tuple[int, Array, Array] | None:
-    """A result whose slope along a test direction is wrong, the slopes seen, and those claimed."""
-    there, start = [*values[:i], point, *values[i + 1 :]], np.ravel(values[i])
-    rng = np.random.default_rng(0)
-    direction = (start + (start == 0)) * rng.uniform(0.5, 1, start.size) * rng.choice([-1, 1], start.size)
+def _direction(scale: Any) -> Array:
+    """The same for every function, so that those that share their work are asked at the same points."""
+    rng, size = np.random.default_rng(0), np.size(scale)
+    return np.ravel(scale) * rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)
+
+
+def _disagreement(
+    node: Opaque, values: Sequence[Any], i: int, point: Any, scale: Any
+) -> tuple[int, Array, Array] | None:
+    """A result whose differences along a test direction settle on a slope other than the one claimed.
+
+    It gives that result's index, the slopes seen, and those claimed.
+    """
+    x, direction, two_sided = np.ravel(point), _direction(scale), np.inf
+    if (limits := node.limits[i]) is not None:
+        ahead, behind = np.ravel(limits[1]) - x, x - np.ravel(limits[0])
+        direction = np.minimum(np.abs(direction), 10 * np.maximum(ahead, behind)) * np.sign(direction)
+        cramped = np.where(direction > 0, ahead, behind) < 0.05 * np.abs(direction)
+        direction = np.where(cramped, np.where(ahead > behind, 1, -1) * np.abs(direction), direction)
+        two_sided = np.nanmin(np.where(direction > 0, behind, ahead) / np.abs(direction), initial=np.inf)
+
+    def at(stretch: float) -> list[Any]:
+        return [*values[:i], (x + stretch * direction).reshape(np.shape(point))[()], *values[i + 1 :]]
+
+    there = [*values[:i], point, *values[i + 1 :]]
     wrong, slopes = np.ones(node.size, bool), []
     try:
-        claimed = node.local(there, None, i) @ direction
+        here, claimed = np.ravel(node.evaluate(*there)), node.local(there, None, i) @ direction
         for stretch in _STRETCHES:
-            ahead, behind = (node.moved(there, i, sign * stretch * direction) for sign in (1, -1))
-            seen = (ahead - behind) / (2 * stretch)
+            forward = (np.ravel(node.evaluate(*at(stretch))) - here) / stretch
+            rounding = 1e-14 * np.abs(here) / stretch
+            if not (wrong & _differ(forward, claimed, rounding)).any():
+                return None
+            other = -stretch if stretch <= two_sided else 2 * stretch
+            second = (np.ravel(node.evaluate(*at(other))) - here) / other
+            seen = (other * forward - stretch * second) / (other - stretch)
             if not np.isfinite(seen).all():
                 continue
-            size = np.maximum(np.abs(seen), np.abs(claimed))
-            slack = 1e-2 * size + 1e-4 * size.max() + 1e-14 * np.abs(ahead) / stretch
-            wrong &= np.abs(seen - claimed) > slack
+            # Over a short stretch, a slope between the two one-sided ones is as right as can be told.
+            wrong &= _differ(seen, claimed, rounding + np.abs(forward - second) * (stretch <= _STRETCHES[0]))
             if not wrong.any():
                 return None
             slopes.append(seen)
@@ -127,7 +160,16 @@ def _disagreement(node: Opaque, values: Sequence[Any], i: int, point: Any) -> tu
     except Exception:  # the test point may lie outside the constraints, where the function need not work
         return None
     length = np.linalg.norm(direction)
-    return (int(wrong.argmax()), slopes[0] / length, claimed / length) if slopes else None
+    for a, b in itertools.combinations(slopes, 2):
+        settled = wrong & (np.abs(a - b) <= 0.1 * np.abs(a - claimed))
+        if settled.any():
+            return int(settled.argmax()), a / length, claimed / length
+    return None
+
+
+def _differ(seen: Array, claimed: Array, slack: Array) -> Array:
+    size = np.maximum(np.abs(seen), np.abs(claimed))
+    return ~(np.abs(seen - claimed) <= 1e-2 * size + 1e-4 * size.max() + slack)
 
 
 def _report(node: Opaque, place: str, row: int, seen: Array, claimed: Array) -> None:

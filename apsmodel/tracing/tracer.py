@@ -14,6 +14,7 @@ from apsmodel.language.arithmetic import MAX_ADDITIONS, ColumnError, ShapeError
 from apsmodel.language.data import ComplexError
 from apsmodel.language.expression import (
     TRACING,
+    Constant,
     Expr,
     OnlyVariable,
     UntraceableError,
@@ -23,15 +24,17 @@ from apsmodel.language.expression import (
 )
 from apsmodel.language.interop import adopt_libraries
 from apsmodel.language.names import label, names_seen_by
-from apsmodel.language.nodes import as_expr
+from apsmodel.language.nodes import Combination, Concat, Reshape, Take, as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.checks import check_columns, check_repeatable
 from apsmodel.tracing.rules import load_rules
+from apsmodel.tracing.snapshots import snapshot
 from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.symbolic import Formula
 
 COMPLEX_INSIDE = "it computes with complex numbers"
+_COMPANIONS = ("jac", "grad", "subgradient", "proximal_map")  # with one of these, a function is not traced
 _DIFFERS = "its trace differs from a real call"
 
 # The first words of a refusal, and what they say about the function that met it.
@@ -84,14 +87,19 @@ class Tracer:
         Each variable's value at the start.
     distrusted : sequence of callables
         Functions whose trace was found wrong, and which are differenced instead.
+    limits : mapping, optional
+        The lower and upper bounds of the variables that have any. No function is called outside them.
     """
 
     def __init__(
         self,
         start: Mapping[Variable, Any],
         distrusted: Sequence[Any] = (),
+        limits: Mapping[Variable, Any] | None = None,
     ) -> None:
-        self.start, self.distrusted = start, distrusted
+        self.start, self.distrusted, self.limits = start, distrusted, limits or {}
+        self.calls: list[Opaque] = []
+        self._watched: list[tuple[Any, Any]] = []  # each function that was traced, and its snapshot
         self.traces: list[Trace] = []
         self._bound: dict[Expr, Expr] = {}
         self._symbols: tuple[Any, ...] | None = None
@@ -101,6 +109,48 @@ class Tracer:
     def values(self, args: Sequence[Expr]) -> list[Any]:
         """The expressions' values at the start."""
         return evaluate(args, self.start)
+
+    def near(self, distance: float) -> dict[Variable, Any]:
+        """A point near the start, with no special pattern, within the limits."""
+        return {v: nearby(value, distance, self.limits.get(v)) for v, value in self.start.items()}
+
+    def limits_of(self, args: Sequence[Expr]) -> list[Any]:
+        """For each expression, the bounds of its entries if it only rearranges and scales the variables."""
+        found: list[Any] = []
+        for arg in args:
+            nodes = walk([arg]) if self.limits else []
+            if any(node in self.limits for node in nodes) and all(map(_monotone, nodes)):
+                ends = [
+                    evaluate([arg], {v: self._bound_of(v, side) for v in self.start}, nodes)[0]
+                    for side in (0, 1)
+                ]
+                found.append((np.minimum(*ends), np.maximum(*ends)))
+            else:
+                found.append(None)
+        return found
+
+    def _bound_of(self, variable: Variable, side: int) -> Any:
+        sides = self.limits.get(variable, (-np.inf, np.inf))
+        return np.broadcast_to(sides[side], variable.shape)[()]
+
+    def keep(self, node: Opaque, start: Sequence[Any], result: Array) -> Opaque:
+        """Record a node that calls the user's code, with its result at the start."""
+        node.remember(start, result)
+        self.calls.append(node)
+        return node
+
+    def is_current(self) -> bool:
+        """Whether all that the traced functions can see is known to be as it was."""
+        return all(before is not None and snapshot(function) == before for function, before in self._watched)
+
+    def wrong(self, point: Mapping[Variable, Any]) -> list[Trace]:
+        """The traces that differ from their functions at this point."""
+        return [trace for trace in self.traces if not trace.holds(point)]
+
+    def forget(self) -> None:
+        """Drop the results that are remembered of untraced functions, whose data may have changed."""
+        for node in self.calls:
+            node.forget()
 
     def bind(self, expression: Expr) -> Expr:
         """The expression with nothing left pending."""
@@ -115,6 +165,9 @@ class Tracer:
                 elif hasattr(node, "resolve"):
                     self._check_symbols(node)
                     bound[node] = node.resolve(args, self)
+                    function = getattr(node, "function", None)
+                    if function is not None and not any(getattr(node, role, None) for role in _COMPANIONS):
+                        self._watched.append((function, snapshot(function)))
                 else:
                     bound[node] = node.rebuilt(args)
         return bound[expression]
@@ -136,11 +189,12 @@ class Tracer:
                     f"{block.function.symbols}. Give them the same symbols=, with every unknown in it."
                 )
 
-    def first_call(self, function: Callable[..., Any], start: Sequence[Any]) -> Array:
+    def first_call(self, function: Callable[..., Any], args: Sequence[Expr]) -> Array:
         """The result at the start, of a function that is not traced."""
+        start = self.values(args)
         with np.errstate(all="ignore"):
             result = call(function, start)
-            check_columns(function, start)
+            check_columns(function, start, evaluate(args, self.near(1e-3)))
         return result
 
     def apply(
@@ -172,9 +226,11 @@ class Tracer:
                 label(trace.order, names_seen_by(function), invent=False)
                 self.traces.append(trace)
                 return result
-            check_repeatable(function, start, real)
-            check_columns(function, start)
-        return Opaque(function, args, start, real.shape, reason=_reason(failure))
+            there = evaluate(args, self.near(1e-3))
+            check_repeatable(function, start, real, there)
+            check_columns(function, start, there)
+        node = Opaque(function, args, start, real.shape, reason=_reason(failure), limits=self.limits_of(args))
+        return self.keep(node, start, real)
 
     def _trace(self, function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
         outer = TRACING.active, TRACING.refusal, TRACING.additions
@@ -197,9 +253,14 @@ class Tracer:
         if not trace.holds(self.start, real):
             return False
         try:
-            return trace.holds({variable: nearby(value, 0.01) for variable, value in self.start.items()})
+            return trace.holds(self.near(0.01))
         except Exception:  # the point may lie outside the constraints, where the function need not work
             return True
+
+
+def _monotone(node: Expr) -> bool:
+    scaling = type(node) is Combination and len(node.args) == 1 and node.coefficients[0] != 0
+    return scaling or type(node) in (Variable, Constant, Take, Reshape, Concat)
 
 
 def _reason(failure: Exception | None) -> str:

@@ -235,7 +235,7 @@ def test_a_function_follows_a_parameter_however_it_reads_it():
         p.value = 1.0
         x, expression = bind(Residual(function))
         p.value = 3.0
-        np.testing.assert_allclose(evaluate([expression], {x: START})[0], 3 * START)
+        np.testing.assert_allclose(evaluate([expression], {x: ELSEWHERE})[0], 3 * ELSEWHERE)
 
 
 def test_blocks_and_atoms_inside_functions_and_lists():
