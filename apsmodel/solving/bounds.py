@@ -12,6 +12,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
 from apsmodel.language.expression import Comparison, Expr, Variable, evaluate
 from apsmodel.language.nodes import Reshape, Take
+from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
 
 Limits = dict[Variable, tuple[Array, Array]]
@@ -97,6 +98,14 @@ def limits_of(constraints: Sequence[Expr], implied: bool = False) -> Limits:
         for tighten, known, side in zip((np.fmax, np.fmin), found[x], (lower, upper), strict=True):
             tighten.at(known.reshape(-1), *(a.ravel() for a in np.broadcast_arrays(index, side)))
     return {x: (lower, upper) for x, (lower, upper) in found.items() if (lower <= upper).all()}
+
+
+def flat_limits(constraints: Sequence[Expr], layout: Layout) -> tuple[Array, Array]:
+    """The same bounds on the flat unknown."""
+    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    for x, (low, high) in limits_of(constraints).items():
+        lower[layout.slices[x]], upper[layout.slices[x]] = low.ravel(), high.ravel()
+    return lower, upper
 
 
 def _interval(constraint: Expr) -> tuple[Expr | None, Any, Any]:

@@ -20,7 +20,7 @@ from apsmodel.linalg.linear import Array
 from apsmodel.linalg.threads import one_thread
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.run import INTERRUPTED
-from apsmodel.solving.bounds import limits_of
+from apsmodel.solving.bounds import flat_limits
 from apsmodel.solving.options import OptionError, Options, one_of
 from apsmodel.solving.parallel import run_jobs
 from apsmodel.solving.runner import present, run_once
@@ -62,11 +62,8 @@ class _Solved:
     values: dict[Parameter, Any]
 
     def fit(self) -> Fit:
-        lower, upper = np.full(self.x.size, -np.inf), np.full(self.x.size, np.inf)
         sets = [node for node in walk([self.objective]) if isinstance(node, Atom) and node.is_set]
-        for variable, (low, high) in limits_of([*self.constraints, *sets]).items():
-            part = self.layout.slices[variable]
-            lower[part], upper[part] = low.ravel(), high.ravel()
+        lower, upper = flat_limits([*self.constraints, *sets], self.layout)
         structure = classify(self.objective, self.constraints, self.layout)
         shaped = functools.partial(present, self.layout)
         fit = Fit(structure, self.x, lower, upper, entry_names(self.layout), shaped)

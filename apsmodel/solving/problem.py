@@ -33,8 +33,10 @@ from apsmodel.solving.options import OptionError, Options
 from apsmodel.solving.origin import Origin, parameters_in
 from apsmodel.solving.runner import explain_run, present, run_once
 from apsmodel.solving.starts import best_of, draw_starts
+from apsmodel.solving.sweeping import sweep
 from apsmodel.structure.explain import Explanation
 from apsmodel.structure.structure import Structure, classify
+from apsmodel.sweeps.report import Sweep
 from apsmodel.tracing.tracer import Tracer
 
 _READING = threading.Lock()  # reading a start can create the problem's variable
@@ -219,16 +221,63 @@ class Problem:
         """
         return self._answer(x0, Options.parse(options))
 
-    def _answer(self, x0: Any, options: Options) -> Result:
-        """Solve, and tell the user: through their CVXPY problem, and by a warning short of success."""
+    def sweep(
+        self,
+        parameter: Any,
+        values: Any,
+        x0: Any = None,
+        warm: bool = True,
+        executor: Any = None,
+        **options: Any,
+    ) -> Sweep:
+        """Solve at each value of a parameter: a regularisation path, a trade-off curve, or many data sets.
+
+        Parameters
+        ----------
+        parameter : Parameter, str, or a tuple of those
+            What changes. It has its own value again afterwards. A CVXPY problem takes its own parameters.
+        values : iterable
+            The values in order. An array gives one a row. For a tuple of parameters, each is a tuple.
+        x0 : array_like or dict, optional
+            The start, in place of the problem's own.
+        warm : bool, default True
+            Whether each solve starts from the last one that converged, or from `x0`.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Each worker takes a stretch of the values, and begins it at `x0`.
+        **options
+            As for `solve`. The budgets apply to each value, and `verbose` counts the values.
+
+        Returns
+        -------
+        Sweep
+            With ``results``, and ``x`` and ``fun`` with one row a value. ``plot()`` draws it.
+
+        Warns
+        -----
+        ConvergenceWarning
+            Once, if any value ends short of convergence or raises. The rest are solved all the same.
+        """
+        chosen = Options.parse(options | {"executor": executor})
+        if not isinstance(warm, bool | np.bool_):
+            raise OptionError(f"warm must be True or False, and is {warm!r}.")
+        found = sweep(self, parameter, values, x0, bool(warm), chosen)
+        if not all(_as_asked(result, chosen) for result in found):
+            warnings.warn(str(found), ConvergenceWarning, stacklevel=2)
+        return found
+
+    def _signed(self, x0: Any, options: Options) -> Result:
+        """Solve, and give the result the user's sign. A CVXPY problem is given the answer too."""
         if self._declared.sign < 0:
-            result = _negated(self._solve(x0, _with_negated_callback(options)))
-        else:
-            result = self._solve(x0, options)
+            return _negated(self._solve(x0, _with_negated_callback(options)))
+        result = self._solve(x0, options)
         if self._cvxpy is not None:
             self._cvxpy.write_back(result)
-        asked = result.status == "stopped" or (result.status == "max_iter" and options.tol == 0)
-        if not (result.success or asked):
+        return result
+
+    def _answer(self, x0: Any, options: Options) -> Result:
+        """Solve, and warn short of success."""
+        result = self._signed(x0, options)
+        if not _as_asked(result, options):
             warnings.warn(
                 f"The solve ended with status {result.status!r}. {result.message}",
                 ConvergenceWarning,
@@ -281,6 +330,12 @@ class Problem:
         if best.success and best._origin.solved is None:  # it ran in another process
             best._origin = self._origin(*self._prepare(best._values, "x"), best.fun)
         return best
+
+    def _adopt(self, result: Result) -> None:
+        """Join a result from another process, in the user's sign, to this problem."""
+        sign = (self._declared if self._cvxpy is None else self._cvxpy).sign
+        x = _flat(self._read(result._values, "x"))
+        result._origin = self._origin(self._analysis.structure or self._analysed(), x, sign * result.fun)
 
     def _origin(self, structure: Structure, x: Array, fun: float) -> Origin:
         if self._analysis.parameters[0] is not structure:
@@ -397,6 +452,10 @@ def _refuse_more(constraints: Any, args: Any, bounds: Any, owner: str) -> None:
     for name, given in (("constraints", constraints), ("arguments", args), ("bounds", bounds)):
         if not (given is None or (isinstance(given, Sequence) and not given)):
             raise ModelError(f"{owner} already has its {name}. Give these where it is made.")
+
+
+def _as_asked(result: Result, options: Options) -> bool:
+    return result.success or result.status == "stopped" or (result.status == "max_iter" and options.tol == 0)
 
 
 def _flat(values: Values) -> Array:

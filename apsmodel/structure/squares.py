@@ -8,25 +8,27 @@ import numpy as np
 
 from apsmodel.atoms import Norm2, SumSquares
 from apsmodel.language.expression import Expr
-from apsmodel.language.nodes import Elementwise, Mark, joined
+from apsmodel.language.nodes import Elementwise, Mark, as_expr, joined
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.spellings import as_atom, as_square, weighted
-from apsmodel.structure.summands import Summand, summands
+from apsmodel.structure.summands import Summand, summands, total
 
 
-def opened(root: Expr, assumptions: Assumptions) -> list[Summand]:
-    """The summands that depend on the unknowns, with those inside a `Smooth` block among them."""
-    found, stack = [], summands(root, assumptions)[0][::-1]
+def opened(root: Expr, assumptions: Assumptions) -> tuple[list[Summand], Expr]:
+    """The summands that depend on the unknowns, those inside `Smooth` among them, and the sum of the rest."""
+    found, constants, offset, stack = [], [as_expr(0.0)], 0.0, [root]
     while stack:
-        summand = stack.pop()
-        node = summand.node
-        inner = node.args[0] if isinstance(node, Mark) else as_square(node) if node.degree else None
-        if inner is not None:
-            whole = Summand(inner, summand.weights, summand.factor).expression()
-            stack += summands(whole, assumptions)[0][::-1]
-        elif node.degree:
-            found.append(summand)
-    return found
+        terms, number = summands(stack.pop(), assumptions)
+        offset += number
+        for term in terms:
+            node = term.node
+            if not node.degree:
+                constants.append(term.expression())
+            elif (inner := node.args[0] if isinstance(node, Mark) else as_square(node)) is not None:
+                stack.append(Summand(inner, term.weights, term.factor).expression())
+            else:
+                found.append(term)
+    return found, total(constants, offset)
 
 
 def residuals(terms: Sequence[Summand], assumptions: Assumptions, or_norm: bool = False) -> Expr | None:

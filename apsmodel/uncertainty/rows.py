@@ -68,7 +68,7 @@ class Rows:
         inner = set(walk(arg for node in sites for arg in node.args))
         self.counts = sorted({site.count for node, site in sites.items() if node not in inner})
         self._sites = {node: site for node, site in sites.items() if site.count in self.counts}
-        self.terms = opened(self._loss, Assumptions())
+        self.terms = opened(self._loss, Assumptions())[0]
         data = set(walk(arg for node in self._sites for arg in node.args)) | set(self._sites)
         self.held = [
             t for t in self.terms if t.node not in data and not set(walk([t.node])) & set(self._sites)

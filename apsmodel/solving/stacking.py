@@ -1,0 +1,142 @@
+"""The fits of a sweep that can be evaluated together, offered to it as finished results."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from apsmodel.atoms import Atom
+from apsmodel.language.expression import Parameter, evaluate
+from apsmodel.linalg.linear import Array
+from apsmodel.models.objective import new_counts
+from apsmodel.scheme.result import Result
+from apsmodel.solving.bounds import flat_limits, limits_of
+from apsmodel.solving.constraints import gathered
+from apsmodel.solving.options import Options
+from apsmodel.solving.origin import Origin, parameters_in
+from apsmodel.solving.runner import present
+from apsmodel.structure.parts import Assumptions
+from apsmodel.structure.squares import opened, residuals
+from apsmodel.structure.structure import PROX_LINEAR, Structure
+from apsmodel.sweeps.stacked import NotStackable, Stacked
+from apsmodel.sweeps.together import MAX_UNKNOWNS, MAX_WIDTH, Finished, solve_together
+from apsmodel.verdict.endings import CONVERGED
+
+if TYPE_CHECKING:
+    from apsmodel.solving.problem import Problem
+
+_FEWEST = 8  # fewer values than this are solved one by one
+_PASSES = 4  # of a warm sweep. Each one settles at least one more fit that went to another minimum
+_SAME = 1e-5  # two starts are one if each entry agrees to this share of its size over the sweep
+
+
+class Stack:
+    """A small, smooth sum of squares with at most bounds on it, at many values of its parameters.
+
+    A warm sweep starts each fit from the one before, which is not known until that one is solved. So all are
+    solved from x0, and then again from their neighbours' answers. A fit is used only if it began where the
+    sweep would have begun it.
+    """
+
+    def __init__(self, problem: Problem, structure: Structure, parameters: list[Parameter], x: Array) -> None:
+        self._structure, self._parameters, self._x = structure, parameters, x
+        self._given, self._tracer = problem._analysis.constraints, problem._analysis.tracer
+        self._sign, self._reported = problem._declared.sign, problem._declared.reported
+        self._known = parameters_in([structure.objective, *structure.constraints])
+        self._assumptions = Assumptions()
+        terms, self._constant = opened(structure.objective, self._assumptions)
+        residual = residuals(terms, self._assumptions)
+        if residual is None:
+            raise NotStackable
+        self._residual = Stacked(residual, structure.layout, parameters)
+        self._limits = flat_limits(structure.constraints, structure.layout)
+        self._found: dict[int, Finished] = {}
+        self._near = np.zeros(x.size)
+        if self._residual.width > MAX_WIDTH:
+            raise NotStackable
+
+    @classmethod
+    def of(
+        cls, problem: Problem, parameters: list[Any], options: Options, start: Any, count: int
+    ) -> Stack | None:
+        """The stack, if the problem is of that kind and every option is at its default."""
+        default = vars(Options())
+        chosen = vars(replace(options, verbose=None, seed=None))
+        if count < _FEWEST or problem._cvxpy is not None or any(chosen[k] is not default[k] for k in default):
+            return None
+        structure, x = problem._start(start)
+        bounds = all(limits_of([constraint]) for constraint in structure.constraints)
+        if x.size > MAX_UNKNOWNS or not bounds or set(parameters) & set(parameters_in(structure.constraints)):
+            return None
+        with contextlib.suppress(NotStackable), np.errstate(all="ignore"):
+            return cls(problem, structure, parameters, x)
+        return None
+
+    def solve(self, positions: range, set_values: Callable[[int], None], warm: bool) -> None:
+        """Solve at every position that has valid values, for which the objective reads the same."""
+        valid, rows = [], []
+        for k in positions:
+            with contextlib.suppress(ValueError):  # the sweep reports it
+                set_values(k)
+                if self._assumptions.hold():
+                    valid.append(k)
+                    rows.append([parameter.value for parameter in self._parameters])
+        if not valid:
+            return
+        columns = dict(zip(self._parameters, map(np.array, zip(*rows, strict=True)), strict=True))
+        starts, due = np.tile(self._x, (len(valid), 1)), np.arange(len(valid))
+        found: list[Finished | None] = [None] * len(valid)
+        for _ in range(_PASSES if warm else 1):
+            with np.errstate(all="ignore"):
+                data = {parameter: column[due] for parameter, column in columns.items()}
+                for j, fit in zip(
+                    due, solve_together(self._residual, starts[due], data, *self._limits), strict=True
+                ):
+                    found[j] = fit
+            ends = [self._x]
+            for fit in found:
+                ends.append(ends[-1] if fit is None else fit.x)
+            self._near = _SAME * np.median(np.abs(ends), axis=0)
+            wanted = np.array(ends[:-1])
+            due, starts = np.flatnonzero((np.abs(wanted - starts) > self._near).any(axis=1)), wanted
+            if not due.size:
+                break
+        self._found = {k: fit for k, fit in zip(valid, found, strict=True) if fit is not None}
+
+    def result(self, k: int, start: Array | None) -> Result | None:
+        """The result at position k, if it began at `start` (None for x0). The parameters must be set."""
+        fit, structure = self._found.get(k), self._structure
+        if fit is None or (np.abs((self._x if start is None else start) - fit.start) > self._near).any():
+            return None
+        point = structure.layout.split(fit.x.copy())
+        if self._tracer.wrong(point):
+            return None
+        constant, nit = float(evaluate([self._constant], {})[0]), len(fit.table)
+        gamma, accepted, decrease, d_norm, fun = fit.table.T
+        history = {"gamma": gamma, "accepted": accepted > 0, "decrease": decrease, "d_norm": d_norm}
+        history |= {"fun": self._sign * (fun + constant), "time": np.full(nit, fit.time)}
+        return Result(
+            present(structure.layout, fit.x),
+            self._sign * (fit.fun + constant),
+            *CONVERGED,
+            nit,
+            fit.stationarity,
+            PROX_LINEAR,
+            "closed-form",
+            0.0,
+            self._multipliers(),
+            new_counts() | {"values": nit + 1, "derivatives": nit + 1, "subproblems": nit},
+            fit.time,
+            history | {"samples": np.zeros(nit, int)},
+            _values={variable: variable.presented(value) for variable, value in point.items()},
+            _origin=Origin.of(structure, self._known, fit.x, fit.fun + constant),
+        )
+
+    def _multipliers(self) -> list[Any]:
+        """Zeros, since the fit ended inside its bounds."""
+        shapes = (c.args[0].shape if isinstance(c, Atom) else c.shape for c in self._structure.constraints)
+        return gathered(self._given, [np.zeros(shape)[()] for shape in shapes])[: self._reported]
