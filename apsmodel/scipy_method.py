@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError, StructureError
-from apsmodel.language.data import ComplexError, as_array
+from apsmodel.language.data import as_array
 from apsmodel.language.expression import NONSMOOTH, Expr, Variable
 from apsmodel.linalg.linear import Array
 from apsmodel.scheme.run import State
@@ -76,7 +76,7 @@ def minimize(
     objective = _objective(fun, jac, as_arguments(args), x, start, bounds)
     try:
         problem, note = Problem(objective, constraints, start, bounds=bounds), ""
-    except (StructureError, ComplexError):
+    except StructureError:
         if not isinstance(objective, Plain):
             raise
         problem, note = Problem(Smooth(objective.function)(x), constraints, start, bounds=bounds), _AS_SMOOTH
@@ -147,5 +147,5 @@ def _is_nonsmooth(objective: Expr, start: Array, bounds: Any) -> bool:
     """Whether tracing finds kinks, and of a kind that the solver keeps exact."""
     try:
         return Problem(objective, (), start, bounds=bounds)._analysed().objective.degree == NONSMOOTH
-    except (StructureError, ComplexError):
+    except StructureError:
         return False

@@ -51,7 +51,8 @@ def names_seen_by(function: Any, depth: int = 2) -> dict[str, Any]:
     What the functions of its own module that it calls can see is included, to this depth.
     """
     if isinstance(function, functools.partial):
-        return names_seen_by(function.func) | function.keywords
+        wrapped = [arg for arg in function.args[:1] if callable(arg)]  # as the package's own adapters hold it
+        return names_seen_by([*wrapped, function.func][0]) | function.keywords
     if inspect.ismethod(function):
         return names_seen_by(function.__func__) | getattr(function.__self__, "__dict__", {})
     if not isinstance(function, FunctionType):

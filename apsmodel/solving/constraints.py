@@ -129,6 +129,8 @@ class Between(Residual):
 class Condition(Block):
     """A function that returns a comparison or a set, or a list of them."""
 
+    needs_real = False
+
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
         name = name_of(self.function)
         try:

@@ -162,8 +162,9 @@ class _Writer:
 
     def problem(self) -> Section:
         def sized(variable: Variable) -> str:
-            size = " × ".join(f"{k:,}" for k in variable.shape) + " entries" * (variable.ndim == 1)
-            return f"{self.math(variable)} ({size if variable.size > 1 else 'a number'})"
+            x = variable.written
+            size = " × ".join(f"{k:,}" for k in x.shape) + " entries" * (x.ndim == 1)
+            return f"{self.math(variable)} ({size if x.size > 1 else 'a number'}{', complex' * x.is_complex})"
 
         rows = [("minimise", self.math(self.structure.objective))]
         rows += [("over", _listed([sized(variable) for variable in self.variables]))]

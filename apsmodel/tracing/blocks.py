@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
-from apsmodel.language.data import ComplexError
 from apsmodel.language.expression import NONSMOOTH, Expr, OnlyVariable, substitute, walk
-from apsmodel.language.names import names_seen_by
 from apsmodel.language.nodes import Mark, as_expr, holds_expressions, reshaped
 from apsmodel.language.opaque import Declared, Opaque, name_of
 from apsmodel.language.vectorise import vectorise
 from apsmodel.tracing.checks import check_derivative
 from apsmodel.tracing.symbolic import Formula, from_sympy, is_sympy, shared_symbols
-from apsmodel.tracing.tracer import COMPLEX_INSIDE, Tracer
+from apsmodel.tracing.tracer import Tracer
 
 
 class Block(Expr):
@@ -31,6 +29,8 @@ class Block(Expr):
     """
 
     pending, degree = True, NONSMOOTH
+    needs_real = True  # `resolve` is given real arguments, and a function of them with a real result
+    any_result = False  # whether the user's function may have a complex result
     unknowns: int | None = None
     name: str | None = None
 
@@ -139,6 +139,8 @@ class Residual(Block):
     symbols : sequence of SymPy symbols, optional
         The order of the unknowns. The default is natural order, x2 before x10.
     """
+
+    any_result = True
 
     def __init__(self, c: Any, jac: Callable[..., Any] | None = None, symbols: Any = None) -> None:
         super().__init__(c, symbols, jac=jac)
@@ -272,14 +274,4 @@ class Plain(Block):
     """A plain function given as the objective. Its structure is found by tracing."""
 
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
-        node = tracer.apply(self.function, args)
-        # Differences would take the modulus of a complex residual for smooth, and nobody has said that it is.
-        if isinstance(node, Opaque) and node.function is self.function:
-            seen = names_seen_by(self.function).items()
-            found = [name for name, v in seen if isinstance(v, np.ndarray) and v.dtype.kind == "c"]
-            if found or node.reason == COMPLEX_INSIDE:
-                raise ComplexError.of(
-                    f"In {name_of(self.function)}, {found[0] if found else 'the data'}",
-                    " If the function f is smooth, Smooth(f) takes it as it is, with finite differences.",
-                )
-        return self._named(node)
+        return self._named(tracer.apply(self.function, args))

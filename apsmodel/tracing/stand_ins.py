@@ -70,7 +70,8 @@ class _Function(_Forwarding):
         self._unary = BUILDERS[real] if isinstance(real, np.ufunc) and real.nin == 1 else None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self._unary and len(args) == 1 and isinstance(args[0], Expr) and not (kwargs or args[0].pending):
+        plain = len(args) == 1 and isinstance(args[0], Expr) and not (args[0].pending or args[0].is_complex)
+        if self._unary and plain and not kwargs:
             return self._unary(args[0])
         if self._operation not in _TAKE_LISTS:
             args = tuple(

@@ -28,12 +28,12 @@ from apsmodel.language.nodes import Combination, Concat, Reshape, Take, as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.checks import check_columns, check_repeatable
+from apsmodel.tracing.complex_calls import resolved
 from apsmodel.tracing.rules import load_rules
 from apsmodel.tracing.snapshots import snapshot
 from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.symbolic import Formula
 
-COMPLEX_INSIDE = "it computes with complex numbers"
 _COMPANIONS = ("jac", "grad", "subgradient", "proximal_map")  # with one of these, a function is not traced
 _DIFFERS = "its trace differs from a real call"
 
@@ -161,10 +161,10 @@ class Tracer:
             if node.pending and node not in bound:
                 args = [bound.get(arg, arg) for arg in node.args]
                 if isinstance(node, OnlyVariable):
-                    bound[node] = self._only_variable()
+                    bound[node] = self._only_variable().written
                 elif hasattr(node, "resolve"):
                     self._check_symbols(node)
-                    bound[node] = node.resolve(args, self)
+                    bound[node] = resolved(node, args, self)
                     function = getattr(node, "function", None)
                     if function is not None and not any(getattr(node, role, None) for role in _COMPANIONS):
                         self._watched.append((function, snapshot(function)))
@@ -210,7 +210,6 @@ class Tracer:
                 raise ColumnError(f"In {name_of(function)}: {error}") from error
             except Exception as error:
                 failure = error
-        # Complex numbers inside a function with a real result lose nothing: the function is just not traced.
         if isinstance(failure, ModelError) and not isinstance(
             failure, UntraceableError | ShapeError | ComplexError
         ):
@@ -267,8 +266,6 @@ def _reason(failure: Exception | None) -> str:
     """Why a function was not traced, as a clause."""
     if failure is None:
         return _DIFFERS
-    if isinstance(failure, ComplexError):
-        return COMPLEX_INSIDE
     message = str(failure).split(". ")[0].rstrip(".")
     if not isinstance(failure, UntraceableError):
         return f"tracing it raised {type(failure).__name__}: {message[:80]}"

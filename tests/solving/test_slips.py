@@ -30,7 +30,6 @@ def untraced(v):
         (lambda: solve(SumSquares(Residual(lambda v: untraced(v) - b[:, None])), ZERO), r"\(50, 1\)"),
         (lambda: solve(lambda v: ((2 * b).reshape(-1, 1) - untraced(v)).var(), ZERO), r"\(50, 1\)"),
         (lambda: solve(SumSquares(Residual(lambda v: untraced(v) - A[:, :1])), ZERO), r"\(50, 1\)"),
-        (lambda: solve(lambda v: np.abs(C @ np.asarray(v, float) - b).sum(), ZERO), "C is complex"),
         (lambda: aps.Prox(Norm1(0.1)), r"0.1 \* Norm1\(\)"),
         (lambda: Variable(3, 4), r"Variable\(\(3, 4\)\)"),
         (lambda: solve(Norm1(x), args=(1,)), "lambda"),

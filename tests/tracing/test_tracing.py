@@ -269,7 +269,6 @@ def test_a_function_that_raises_keeps_its_own_error():
     [
         (lambda x: None, "returned None"),
         (lambda x: "fine", "text"),
-        (lambda x: x * 1j, "complex"),
         (lambda x: np.array([]), "empty"),
         (lambda x: A @ x - b[:5], r"\(6,\) and \(5,\)"),
         (lambda x: x - np.ma.array([1, 2, 3], mask=[0, 1, 0]), "masked"),
