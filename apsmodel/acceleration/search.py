@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
+from apsmodel.acceleration import bfgs
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.linearisation import Linearisation
 from apsmodel.models.objective import Point
-from apsmodel.steps.curvature import MEASURABLE, Hessian, updated
-from apsmodel.steps.rounding import Rounding
+from apsmodel.steps.correction import correct, offer
+from apsmodel.steps.curvature import DENSE, MEASURABLE, curvature_of
+from apsmodel.steps.lagrangian import Lagrangian
+from apsmodel.steps.rounding import EPS, Rounding
 from apsmodel.steps.scaling import Scaling, natural_gamma
-from apsmodel.steps.trial import ModelStepper, Trial, evaluated, guard, land, terms_of
+from apsmodel.steps.trial import ModelStepper, Trial, evaluated, guard
 
-DENSE_CURVATURE = 300  # the most unknowns for which a dense estimate is kept
 _LEAST_SHARE = 1e-3  # of its predicted decrease, that a longer step must deliver to be offered
+_STALE = 20  # the fewest steps of BFGS between two measurements of the Hessian
 
 
 class Search:
@@ -27,7 +29,7 @@ class Search:
     reach : float
         The proximal parameter that the model has lately deserved. It is used when it exceeds γ.
     age : float
-        The accepted steps since the curvature was last measured.
+        The accepted steps since the curvature of untraced functions was last measured.
     """
 
     def __init__(
@@ -43,10 +45,13 @@ class Search:
         if self.model.exact and stepper.route.first(stepper.subproblem(start, 1.0)) == "working-set":
             self.reach *= 1e4  # it needs no damping, which would only hold back the last digits
         terms = self.model.at(start).terms
-        able = stepper.route.choice != "closed-form" and self.objective.n <= DENSE_CURVATURE
+        able = stepper.route.choice != "closed-form" and (
+            self.objective.program.exact or self.objective.n <= DENSE
+        )
         self._learns = able and not any(term.atom.weak_convexity == np.inf for term in terms)
         self._learns &= bool(self.model.curved or self.model.has_slope) and not self.model.gauss_newton
-        self._curvature: Array | None = None
+        self._curvature: Matrix | None = None
+        self._last: Trial | None = None  # the trial whose multipliers the next exact Hessian takes
         self._engaged = self.model.has_slope  # without a smooth term, not until the model has fallen short
         self._taken: Trial | None = None
         self._damping = 0.0
@@ -60,7 +65,12 @@ class Search:
     def restart(self, missed: Trial) -> None:
         """Take up the curvature and the reach of a step that was missed."""
         self.reach, self._taken, self._damping = missed.gamma, None, 0.0
-        self._curvature = missed.subproblem.curvature if missed.subproblem and self._learns else None
+        if missed.subproblem is None:
+            self.reach, self._curvature = self.natural, None
+            return
+        theirs, ours = (1.0 if m is None else m for m in (missed.subproblem.metric, self.stepper.metric))
+        self.reach *= float(np.median(ours / theirs))
+        self._curvature = missed.subproblem.curvature if self._learns else None
 
     def trial(self, point: Point, gamma: float) -> Trial:
         """A longer step that pays for itself or, failing that, the best version of the step at γ."""
@@ -97,45 +107,43 @@ class Search:
             return
         after = self.model.at(point)
         self.stepper.metric = self._scaling.update(after, point.x)
-        if self._learns:
+        if self._learns and self.objective.program.exact:
+            self._last = taken
+        elif self._learns:
             self._curvature = self._estimate(taken, after)
         if self.stepper.penalty is not None:
             self.stepper.penalty.relax(taken.model, taken.multipliers)
 
+    def _hessian(self, point: Point, taken: Trial) -> Matrix | None:
+        size = self.rounding.typical(point)
+        lagrangian = Lagrangian(self.model, point, taken.multipliers, size, EPS * point.size)
+        return curvature_of(lagrangian, taken, whole=True).matrix
+
     def _estimate(self, taken: Trial, after: Linearisation) -> Array | None:
-        """BFGS, replaced now and then by a measurement."""
-        n = self.objective.n
+        """BFGS, replaced now and then by differences of gradients, of which there is one for each unknown."""
         self.age += 1
-        # A measurement takes n gradients, which is cheap beside a subproblem unless it calls the user's code.
-        cheap = self.objective.program.small and (self.model.kept or n <= 30)
-        if (
-            self.age >= (12 if cheap else max(20, 2 * n))
-            and n <= MEASURABLE * (3 if cheap else 1)
-            and taken.point is not None
-        ):
-            self.age, size = 0, self.rounding.typical(taken.point)
-            return Hessian(self.model, replace(taken, origin=taken.point), size).convex()
-        return updated(self._curvature, self.model, taken, after, self.stepper.metric)
+        if self.age >= max(_STALE, 2 * self.objective.n) and self.objective.n <= MEASURABLE and taken.point:
+            self.age = 0
+            return self._hessian(taken.point, taken)
+        return bfgs.updated(self._curvature, self.model, taken, after, self.stepper.metric)
 
     def _improved(self, point: Point, gamma: float) -> Trial:
+        if self._engaged and self._last is not None:
+            self._curvature, self._last = self._hessian(point, self._last), None
         curvature = self._curvature if self._engaged else None
         if curvature is not None and self._damping:
-            metric = self.stepper.metric
-            curvature = curvature + np.diag(
-                self._damping * (np.ones(len(curvature)) if metric is None else metric)
-            )
+            metric = np.ones(self.objective.n) if self.stepper.metric is None else self.stepper.metric
+            curvature = linear.add([curvature, linear.diagonal(self._damping * metric)])
         self._damping /= 4
         trial = evaluated(self.objective, self.stepper.trial(point, gamma, curvature))
         guard(trial, self.stepper.penalty)
         self._corrected = False
         if trial.predicted <= 10 * self.rounding.measure(trial)[1] or trial.decrease >= 0.7 * trial.predicted:
             return trial
-        assert trial.point is not None and trial.model is not None
+        assert trial.model is not None
         self._engaged = self._corrected = True
-        bend = np.zeros(len(trial.step))
-        if self.model.curved and not np.isnan(trial.point.fun):
-            bend = self._correct(trial)
-        assumed = 0.0 if curvature is None else float(trial.step @ curvature @ trial.step)
+        bend = correct(self.stepper, trial)
+        assumed = 0.0 if curvature is None else float(trial.step @ (curvature @ trial.step))
         newton = assumed * gamma > trial.length**2 or trial.model.expanded
         if newton and not trial.decrease >= 0.1 * trial.predicted:
             fraction = self._backtrack(trial, bend)
@@ -144,51 +152,13 @@ class Search:
                 self._damping = 0.3 * trial.predicted / (fraction * trial.length**2)
         return trial
 
-    def _offer(self, trial: Trial, step: np.ndarray) -> Point:
-        """Move the trial's point to the end of this step if that is better."""
-        other = replace(trial)
-        other.point, other.decrease = land(self.objective, trial.origin, step, terms_of(trial))
-        guard(other, self.stepper.penalty)
-        if other.decrease > trial.decrease or np.isnan(trial.decrease):
-            trial.point, trial.decrease = other.point, other.decrease
-        return other.point
-
-    def _correct(self, trial: Trial) -> np.ndarray:
-        """Solve the same model again, with each map shifted by the linearisation error seen at the trial."""
-        subproblem, model = trial.subproblem, trial.model
-        step, there = trial.step, trial.point
-        assert subproblem is not None and model is not None and there is not None
-        bend = np.zeros(len(step))
-        for _ in range(3):
-            terms = list(subproblem.terms)
-            for k in self.model.curved:
-                if k not in model.expanded:
-                    seen = self.objective.scaled(there, model.parts[k]).ravel()
-                    terms[k] = replace(terms[k], offset=seen - terms[k].matrix @ step)
-            try:
-                again = self.stepper.solve(trial.origin, replace(subproblem, terms=terms))
-            except SubsolverError:
-                break
-            if 2 * subproblem.gamma * subproblem.proximal(again.step - trial.step) > trial.length**2:
-                break
-            before, step = trial.decrease, again.step
-            there = self._offer(trial, step)
-            if trial.point is not there:
-                break
-            bend = step - trial.step
-            if trial.decrease >= 0.5 * trial.predicted or not trial.predicted - trial.decrease < 0.5 * (
-                trial.predicted - before
-            ):
-                break
-        return bend
-
     def _backtrack(self, trial: Trial, bend: np.ndarray) -> float:
         """Search back along the step and its correction, where shrinking γ would change nothing."""
         fraction = 1.0
         for _ in range(10):
             shortfall = 1 - trial.decrease / (2 * fraction * trial.predicted)
             fraction *= min(max(0.5 / shortfall, 0.1), 0.5) if shortfall > 0 else 0.25
-            self._offer(trial, fraction * trial.step + fraction**2 * bend)
+            offer(self.stepper, trial, fraction * trial.step + fraction**2 * bend)
             if trial.decrease >= 0.1 * fraction * trial.predicted:
                 break
         return fraction

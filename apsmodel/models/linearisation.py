@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from apsmodel.atoms import LogSumExp, SumSquares
+from apsmodel.language.expression import AFFINE
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.objective import Objective, Point
@@ -66,6 +68,18 @@ class Model:
                     for j, t in enumerate(found.terms)
                 ]
                 found = point.cache[self] = replace(found, terms=terms)
+        return found
+
+    def cotangents(self, point: Point, multipliers: Sequence[Array]) -> dict[int, Array]:
+        """The weight in the Lagrangian of each of the program's outputs that the model linearises."""
+        objective, model = self.objective, self.at(point)
+        found = {len(objective.parts): np.ones(())} if objective.structure.smooth.degree > AFFINE else {}
+        for k in self.curved:
+            i, u = self.kept[k], model.expanded[k][1] if k in model.expanded else multipliers[k]
+            found[i] = (u * objective.scales.get(i, 1.0)).reshape(point.arguments[i].shape)
+        for i in self.linearised:
+            if not objective.parts[i].affine:
+                found[i] = objective.weights[i] * objective.atoms[i].subgradient(point.arguments[i])
         return found
 
     def _build(self, point: Point) -> Linearisation:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from apsmodel.errors import ModelError, SubsolverError
 from apsmodel.language.data import first_bad_entry
 from apsmodel.language.expression import AFFINE, Constant, Expr, Parameter, evaluate, walk
 from apsmodel.language.nodes import Mark
+from apsmodel.language.opaque import Opaque
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.structure.structure import Structure
@@ -91,6 +93,12 @@ class Objective:
         """Read the data under the terms again. The weights and the atoms' settings stay."""
         self.program.refresh()
         self._constant_gradient = None
+
+    @cached_property
+    def differenced(self) -> bool:
+        """Whether some first derivatives are finite differences."""
+        nodes = () if self.program.exact else walk([self.structure.smooth, *(p.argument for p in self.parts)])
+        return any(isinstance(node, Opaque) and node.derivative is None for node in nodes)
 
     def at(self, x: Array) -> Point:
         """Evaluate at x, which must not be changed afterwards."""
@@ -177,6 +185,15 @@ class Objective:
             if not math.isnan(near.fun) and all(map(linear.is_finite, found := derivatives(near))):
                 return found
         raise SubsolverError("The derivatives are not finite at or near this point.")
+
+    def undefined(self, x: Array) -> Expr:
+        """The first operation that is not finite at x, as the user wrote it."""
+        nodes = walk([self.structure.objective, *(part.argument for part in self.parts)])
+        pairs = zip(nodes, evaluate(nodes, self.structure.layout.split(x)), strict=True)
+        return next(
+            (node for node, value in pairs if node.degree and first_bad_entry(value)),
+            self.structure.objective,
+        )
 
     def complaint(self, x: Array, what: str = "is not finite") -> ModelError:
         """The error for a start that cannot be evaluated, naming the data or the operation at fault."""

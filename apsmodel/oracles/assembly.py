@@ -1,56 +1,88 @@
-"""Put together the exact oracle for a form."""
+"""Put together a run's oracle and its judge, and the solves that are nested in other runs."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from apsmodel.acceleration.lbfgs import LimitedMemory
 from apsmodel.acceleration.relief import Relieved
-from apsmodel.acceleration.search import DENSE_CURVATURE, Search
+from apsmodel.acceleration.search import Search
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg.linear import Array, Operator
 from apsmodel.models.linearisation import Model, Newton, form_model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.models.proximal_point import Anchored
 from apsmodel.oracles.exact import ExactOracle
-from apsmodel.scheme.run import run_nested
+from apsmodel.oracles.inexact import InexactOracle
+from apsmodel.oracles.method import LOOSE, Method
+from apsmodel.scheme.run import Ending, run_nested
+from apsmodel.steps.curvature import DENSE
+from apsmodel.steps.lagrangian import Lagrangian
 from apsmodel.steps.penalty import Penalty
 from apsmodel.steps.rounding import Rounding
 from apsmodel.steps.scaling import natural_gamma
+from apsmodel.steps.start import first_point
 from apsmodel.steps.trial import Improver, ModelStepper, Stepper, Trial
 from apsmodel.structure.composite import UserProx
-from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
-from apsmodel.subsolvers.route import Route
+from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT, Structure
+from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.verdict.judge import Judge, Standard
+from apsmodel.verdict.report import Outcome, Workings
 
-_LOOSE, _TIGHT = 0.02, 1e-10  # a subproblem's duality gap as a share of its decrease
 _SMALL = 60  # up to this many unknowns, dense BFGS beats its limited-memory form
-_INNER_ITERATIONS = 200
+_INNER_ITERATIONS = 400
 
 
-@dataclass(frozen=True)
-class Method:
-    """How steps are found. `demand` is the σ/2 of the rule's test."""
+def full_oracle(
+    objective: Objective, start: Point, method: Method, steps: int | None = None
+) -> tuple[ExactOracle | InexactOracle, float]:
+    """The oracle that sees all the data, for any subsolver, and the γ₀ that suits it."""
+    if method.subsolver != SUBGRADIENT:
+        return exact_oracle(objective, start, method)
+    oracle = InexactOracle(objective, start, method, steps)
+    return oracle, oracle.natural
 
-    form: str
-    subsolver: str = "auto"
-    accelerate: bool = True
-    tol: float | None = None
-    demand: float = 0.25
-    rejects_small: bool = False  # the rule has an eps_rej, so ‖d‖ must be in the user's units
-    stepper: Stepper | None = None  # the user's own model, which leaves ours only the stationarity test
+
+def judge_of(objective: Objective, start: Point, method: Method, rows: bool = True) -> Judge:
+    """The judge of a run. `rows` is False for a stream."""
+    own = method.stepper is None
+    whole = method.form == PROXIMAL_POINT and own
+    takes_points = method.accelerate and own and method.subsolver != SUBGRADIENT
+    takes_points &= not whole or form_model(objective, method.form).exact
+    standard = Standard(method.tol, method.rtol, takes_points, whole, rows)
+    return Judge(objective, start, standard, partial(minimised, counts=objective.counts))
+
+
+def minimised(
+    structure: Structure,
+    x: Array,
+    iterations: int,
+    counts: dict[str, int],
+    subsolver: str = "auto",
+    gamma: float = math.inf,
+) -> tuple[Ending, Outcome]:
+    """A solve inside another run, by the default method, with a γ₀ of at most `gamma`."""
+    objective = Objective(structure, counts)
+    start, form = first_point(objective, x), structure.model_forms[0]
+    method = Method(PROX_LINEAR if form == PROXIMAL_POINT else form, subsolver)
+    if structure.black_boxes:
+        method = Method(PROXIMAL_POINT, SUBGRADIENT)
+    oracle, natural = full_oracle(objective, start, method)
+    judge = judge_of(objective, start, method)
+    return judge.conclude(
+        run_nested(oracle, judge, start.x, min(natural, gamma), iterations), oracle.outcome()
+    )
 
 
 def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[ExactOracle, float]:
     """The oracle of a run from the start, and the γ₀ that suits it."""
     penalty = Penalty(objective, start) if objective.penalties else None
     rounding = Rounding(start)
-    relative = _LOOSE if method.accelerate else _TIGHT
     model = form_model(objective, method.form)
-    base = ModelStepper(model, Route(method.subsolver), relative, penalty)
+    base = ModelStepper(model, Route(method.subsolver), method.accuracy, penalty)
     closed = base.route.first(base.subproblem(start, 1.0)) == "closed-form"
     convex = not any(atom.weak_convexity for atom in objective.atoms)
 
@@ -67,7 +99,7 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
         if fast is None:
             improver = LimitedMemory(base)
             conic = all(objective.atoms[i].offers("cvxpy") for i in model.kept)
-            if convex and conic and model.kept and objective.n <= DENSE_CURVATURE:
+            if convex and conic and model.kept and objective.n <= DENSE:
                 second = Newton(objective) if objective.structure.affine else model
                 improver = Relieved(improver, partial(_relief, second, rounding, method), objective, 50)
         else:
@@ -80,10 +112,8 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
     for atom, weight, z in zip(objective.atoms, objective.weights, start.arguments, strict=True):
         if isinstance(atom, UserProx) and weight:
             atom.check(z, 0.1 * weight * first)
-    oracle = ExactOracle(
-        start, plain, improver, prober, rounding, natural or first, method.tol, method.demand
-    )
-    return oracle, first
+    workings = Workings(prober, rounding, natural or first, base if plain is base else None)
+    return ExactOracle(start, plain, improver, workings, method.demand), first
 
 
 def _fast_stepper(
@@ -95,18 +125,26 @@ def _fast_stepper(
     known = objective.structure.affine or method.form != PROX_GRADIENT
     model = Newton(objective) if known else base.model
     route = Route("auto" if beside else method.subsolver)
-    stepper = ModelStepper(model, route, _LOOSE, base.penalty)
+    stepper = ModelStepper(model, route, LOOSE, base.penalty)
     if not (beside and closed):
         return stepper
     atoms = [term.atom for term in base.model.at(start).terms]
     simple = all(atom.offers("pieces") or atom.offers("convex_part") for atom in atoms)
-    return stepper if simple and (known or objective.n <= _SMALL) else None
+    return stepper if simple and (known or objective.n <= _SMALL or _has_hessian(model, start)) else None
+
+
+def _has_hessian(model: Model, start: Point) -> bool:
+    """Whether the exact Hessian can be formed."""
+    if not model.objective.program.exact:
+        return False
+    idle = [np.zeros(term.offset.size) for term in model.at(start).terms]
+    return not isinstance(Lagrangian(model, start, idle, np.ones(len(start.x))).hessian, Operator)
 
 
 def _relief(model: Model, rounding: Rounding, method: Method, start: Point) -> Improver:
     """An improver on another model, which starts by measuring its curvature."""
-    stepper = ModelStepper(model, Route(), _LOOSE)
-    if model.linearised and model.objective.n > _SMALL:
+    stepper = ModelStepper(model, Route(), LOOSE)
+    if model.linearised and model.objective.n > _SMALL and not _has_hessian(model, start):
         return LimitedMemory(stepper)
     search = Search(stepper, rounding, start, method.demand, alone=False)
     search.age = math.inf
@@ -118,10 +156,7 @@ class ProximalPoint:
 
     def __init__(self, objective: Objective, subsolver: str = "auto", penalty: Penalty | None = None) -> None:
         self.objective, self.penalty = objective, penalty
-        self._anchored = Anchored(objective.structure)
-        self._method = Method(self._anchored.structure.model_forms[0], subsolver)
-        if self._method.form == PROXIMAL_POINT:
-            self._method = replace(self._method, form="prox-linear")
+        self._anchored, self._subsolver = Anchored(objective.structure), subsolver
 
     def trial(self, point: Point, gamma: float) -> Trial:
         """The proximal point."""
@@ -148,10 +183,10 @@ class ProximalPoint:
     def prox(self, x: Array, gamma: float, start: Array | None = None) -> tuple[Array, str]:
         """The minimiser from x or from a feasible start, and the subsolver that found it."""
         self._anchored.move(x, gamma)
-        inner = Objective(self._anchored.structure, self.objective.counts)
-        first = inner.at(x if start is None else start)
-        oracle, natural = exact_oracle(inner, first, self._method)
-        ending = run_nested(oracle, first.x, min(natural, gamma), _INNER_ITERATIONS)
-        if ending.status == "unbounded" or not np.isfinite(oracle.best.x).all():
+        first, counts = x if start is None else start, self.objective.counts
+        ending, found = minimised(
+            self._anchored.structure, first, _INNER_ITERATIONS, counts, self._subsolver, gamma
+        )
+        if ending.status == "unbounded" or not np.isfinite(found.x).all():
             raise SubsolverError("The proximal subproblem is unbounded.")
-        return oracle.best.x, oracle.subsolver
+        return found.x, found.subsolver

@@ -3,73 +3,55 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from apsmodel.acceleration.bundle import MOST_CUTS, Bundle
-from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.models.linearisation import form_model
 from apsmodel.models.objective import Objective, Point
-from apsmodel.models.proximal_point import Anchored
-from apsmodel.oracles.assembly import Method, exact_oracle
-from apsmodel.oracles.exact import ExactOracle
+from apsmodel.oracles.method import Method
 from apsmodel.scheme.loop import Proposal, Step
-from apsmodel.scheme.run import Ending, run_nested
+from apsmodel.scheme.run import Ending
 from apsmodel.steps.penalty import Penalty
-from apsmodel.steps.rounding import EPS
+from apsmodel.steps.rounding import EPS, Rounding
 from apsmodel.steps.scaling import natural_gamma
 from apsmodel.steps.subgradient import SubgradientStepper
-from apsmodel.steps.trial import attempt
-from apsmodel.structure.structure import PROXIMAL_POINT
-from apsmodel.subsolvers.route import SUBGRADIENT
-from apsmodel.verdict.endings import LOCALLY_INFEASIBLE, UNBOUNDED, Outcome
+from apsmodel.steps.trial import ModelStepper, Trial, attempt
+from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.verdict import endings
+from apsmodel.verdict.report import Outcome, Report, Resume, Workings, outcome_at
 
 _BUNDLE_STEPS = 30  # in one iteration
 _LATE = 5  # the iterations given to a bundle that has fewer cuts than there are unknowns
 _PATIENCE = 40  # iterations without progress
-_NEGLIGIBLE = 1e-10  # the share of the objective that the other subsolvers may gain at a stationary point
-
-_CERTIFIED = Ending("converged", "Subgradients taken right beside x have a combination that nearly vanishes.")
-_UNCERTIFIED = Ending(
-    "stalled",
-    "The objective has stopped falling, but its subgradients do not show that x is stationary. Check that "
-    "they match the function, and that it is weakly convex and free of noise.",
-)
-_TOO_LARGE = Ending(
-    "stalled",
-    f"The objective has stopped falling, and with this many unknowns {MOST_CUTS} subgradients do not show "
-    "that x is stationary. Raise inner_steps for more accuracy, or write the function with atoms.",
-)
-_UNTESTED = Ending(
-    "stalled",
-    "The subgradient method has stopped making progress, and alone it cannot show that x is stationary. "
-    "Raise inner_steps, or leave rule and accelerate at their defaults, which add a test.",
-)
+_LONG = 1e-3  # a rejected step above this share of x was too long, which is no sign of the end
+_COLLAPSED = 1e-15  # unless γ has fallen to this share of the one that suits the problem
 
 
 class InexactOracle:
     """Steps of the subgradient method, which cannot tell how accurate they are.
 
-    So the stationarity test is another's. For a black box it is a `Bundle`'s, which also offers lower points
-    and so counts as an acceleration. Otherwise the other subsolvers examine the point where progress stops.
+    For a black box, a `Bundle` offers lower points and gathers the subgradients that can certify one.
     """
 
     def __init__(self, objective: Objective, start: Point, method: Method, steps: int | None) -> None:
         self.objective, self.counts, self.method = objective, objective.counts, method
         self.penalty = Penalty(objective, start) if objective.penalties else None
-        self.natural = natural_gamma(form_model(objective, method.form), start, None)
-        self.start = self.point = self.best = self._offered = start
+        model, boxes = form_model(objective, method.form), objective.structure.black_boxes
+        self.natural = natural_gamma(model, start, None)
+        self.point = self.best = self._offered = start
         self.fun = start.fun
         self._stepper = method.stepper or SubgradientStepper(objective, method.form, steps)
+        stepper = ModelStepper(model, Route(), method.accuracy, self.penalty)
+        self._workings = None if boxes else Workings(stepper, Rounding(start), self.natural)
         self._bundle: Bundle | None = None
-        self._bundles = method.accelerate and bool(objective.structure.black_boxes) and method.stepper is None
+        self._bundles = method.accelerate and bool(boxes) and method.stepper is None
         self._left = math.inf  # the bundle's iterations
         # With many unknowns a bundle is slower than subgradient steps, so it waits until they are done.
         if self._bundles and objective.n < MOST_CUTS:
             self._start_bundle()
-        self._verified: Outcome | None = None
+        self._restoring: Trial | None = None
         self._idle = 0
 
     def _start_bundle(self) -> None:
@@ -77,6 +59,9 @@ class InexactOracle:
 
     def candidate(self, x: Array, gamma: float) -> Proposal:
         """The subgradient method's step, or the bundle's lower point tested against the same d."""
+        if self._restoring is not None and self._restoring.point is not None:
+            self._offered = self._restoring.point
+            return Proposal(self._offered.x, math.sqrt(self._restoring.decrease / gamma))
         bundle, trial = self._bundle, attempt(self._stepper, self.objective, self.point, gamma)
         found = None if trial is None or math.isnan(trial.decrease) else trial.point
         if found is not None and self.penalty is not None and self.penalty.strays(found):
@@ -95,94 +80,55 @@ class InexactOracle:
         """f(x) - f(y), term by term."""
         return self.objective.difference(self.point, self._offered)
 
-    def observe(self, step: Step) -> Ending | None:
-        """Move if the candidate was accepted, and end on a certificate or when nothing changes."""
+    def advance(self, step: Step) -> Report:
+        """Move if the candidate was accepted, and say whether the steps have stopped making progress."""
         if step.accepted:
-            self.point, self.fun = self._offered, self._offered.fun
-        lowest = self.point if self._bundle is None else self._bundle.centre
+            self.point, self.fun, self._restoring = self._offered, self._offered.fun, None
+            if self._workings is not None:
+                self._workings.rounding.follow(self.point)
+        bundle = self._bundle
+        lowest = self.point if bundle is None else bundle.centre
         gain = self.objective.difference(self.best, lowest)
         if gain >= 0:
             self.best = lowest
-        # While γ comes down from too high, its rejections are no sign of the end.
-        too_long = not step.accepted and not step.gamma * step.d_norm <= 1e-3 * np.linalg.norm(step.x)
+        too_long = not step.accepted and not step.gamma * step.d_norm <= _LONG * np.linalg.norm(step.x)
         if gain > 10 * EPS * lowest.size:
             self._idle = 0
-        elif not too_long or step.gamma < 1e-15 * self.natural:
+        elif not too_long or step.gamma < _COLLAPSED * self.natural:
             self._idle += 1
-        if self.method.tol == 0:
-            return None
-        far = np.abs(lowest.x).max() > 1e20 * max(1.0, np.abs(self.start.x).max())
-        if far and lowest.fun < self.start.fun:
-            return UNBOUNDED
-        certified = self._bundle is not None and self._bundle.certified
-        self._left -= 1
-        return self._conclude(certified) if certified or self._idle >= _PATIENCE or self._left <= 0 else None
+        self._left -= self.method.tol != 0
+        certificate = bundle.stationarity if bundle is not None and bundle.certified else None
+        return Report(
+            step,
+            self.point,
+            self.best,
+            self.penalty,
+            self._workings,
+            rest=self._rest(),
+            subgradients=certificate,
+        )
 
-    def _conclude(self, certified: bool) -> Ending | None:
-        if self.penalty is not None and not self.penalty.feasible(self.best):
-            self._idle = 0
-            if not self.penalty.tighten():
-                return LOCALLY_INFEASIBLE
-            if self._bundle is not None:
-                self._bundle.restart(self.best)
-                self._left += _LATE
+    def _rest(self) -> Ending | None:
+        if self._idle < _PATIENCE and self._left > 0:
             return None
         if self._bundle is not None:
-            return _CERTIFIED if certified else _UNCERTIFIED if self._left == math.inf else _TOO_LARGE
+            return endings.UNCERTIFIED if self._left == math.inf else endings.too_few_cuts(MOST_CUTS)
         if self._bundles:
             self._start_bundle()
             self._idle, self._left = 0, _LATE
             return None
-        untested = self.objective.structure.black_boxes and self.method.stepper is None
-        return _UNTESTED if untested else self._examine()
-
-    def _examine(self) -> Ending:
-        """The point is stationary if an accelerated run from it converges with next to nothing gained."""
-        objective, tol = Objective(self.objective.structure, self.counts), self.method.tol
-        here = objective.at(self.best.x)
-        judge = SUBGRADIENT if objective.structure.black_boxes else "auto"
-        oracle, natural = full_oracle(objective, here, Method(self.method.form, judge, tol=tol), None)
-        ending = run_nested(oracle, here.x, natural, _PATIENCE)
-        outcome = oracle.outcome()
-        gain = here.fun - outcome.fun
-        allowed = tol**2 * self.natural if tol else _NEGLIGIBLE * (here.size + 1e-4 * self.start.size)
-        if ending.status == "converged" and gain <= allowed:
-            self._verified = replace(outcome, subsolver=SUBGRADIENT)
-            return ending
         if self.method.stepper is not None:
-            return Ending(
-                "stalled", f"The model's steps have stopped with {gain:.1e} still to gain. Check them."
-            )
-        return Ending(
-            "stalled",
-            "The subgradient method has stopped making progress short of a stationary point: the other "
-            f'subsolvers lower the objective by {gain:.1e} more. Raise inner_steps, or use subsolver="auto".',
-        )
+            return endings.OWN_STEPS_STOPPED
+        return endings.SUBGRADIENTS_STOPPED if self._workings else endings.UNTESTED
+
+    def resume(self, told: Resume) -> None:
+        """Go on with a changed penalty, and from a feasible point if one was found."""
+        self._idle, self._restoring = 0, told.descent if told.restores else None
+        if self._bundle is not None:
+            self._bundle.restart((self._restoring and self._restoring.point) or self.best)
+            self._left += _LATE
 
     def outcome(self) -> Outcome:
         """The best point, and what is known there."""
-        violation = self.objective.violation(self.best)
         measure = math.inf if self._bundle is None else self._bundle.stationarity
-        return self._verified or Outcome(self.best.x, self.best.fun, measure, violation, SUBGRADIENT, {})
-
-
-def full_oracle(
-    objective: Objective, start: Point, method: Method, steps: int | None
-) -> tuple[ExactOracle | InexactOracle, float]:
-    """The oracle that sees all the data, for any subsolver, and the γ₀ that suits it."""
-    if method.subsolver != SUBGRADIENT:
-        return exact_oracle(objective, start, method)
-    oracle = InexactOracle(objective, start, method, steps)
-    return oracle, oracle.natural
-
-
-def black_box_prox(objective: Objective, x: Array, gamma: float, start: Array) -> Array:
-    """The proximal point of x, found from a feasible start, for an objective with a black box."""
-    anchored = Anchored(objective.structure)
-    anchored.move(x, gamma)
-    inner = Objective(anchored.structure, objective.counts)
-    oracle = InexactOracle(inner, inner.at(start), Method(PROXIMAL_POINT, SUBGRADIENT), None)
-    ending = run_nested(oracle, start, min(oracle.natural, gamma), 10 * _PATIENCE)
-    if ending.status == "unbounded":
-        raise SubsolverError("The proximal subproblem is unbounded.")
-    return oracle.best.x
+        return outcome_at(self.objective, self.best, SUBGRADIENT, stationarity=measure)

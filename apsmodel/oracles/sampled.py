@@ -12,9 +12,10 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.batches import Batches
 from apsmodel.models.linearisation import Newton, form_model
 from apsmodel.models.objective import Objective, Point
-from apsmodel.oracles.assembly import Method, ProximalPoint
+from apsmodel.oracles.assembly import ProximalPoint, full_oracle
 from apsmodel.oracles.exact import ExactOracle
-from apsmodel.oracles.inexact import InexactOracle, full_oracle
+from apsmodel.oracles.inexact import InexactOracle
+from apsmodel.oracles.method import Method
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
 from apsmodel.steps.penalty import Penalty
@@ -24,7 +25,8 @@ from apsmodel.steps.trial import ModelStepper, Stepper, attempt, land
 from apsmodel.structure.structure import PROXIMAL_POINT
 from apsmodel.subsolvers.route import SUBGRADIENT, Route
 from apsmodel.tracing.expectation import ExhaustedError
-from apsmodel.verdict.endings import UNBOUNDED, Outcome
+from apsmodel.verdict import endings
+from apsmodel.verdict.report import Outcome, Report, Resume
 
 _FIRST = 64  # the least batch of "auto". Sizes double from there, so that few are compiled
 _GROWTH = 1.25  # of the batch that is wanted, each time that noise spoils a step
@@ -164,13 +166,13 @@ class SampledOracle:
         self._values = here.fun, there.fun
         return objective.difference(here, there)
 
-    def observe(self, step: Step) -> Ending | None:
+    def advance(self, step: Step) -> Report:
         """Move if the candidate was accepted, and grow the batch if noise spoilt it."""
         if self.exact is not None:
-            ending = self.exact.observe(step)
+            report = self.exact.advance(step)
             self.fun = self.exact.fun
             self.counts["samples"] += self.plan.rows or 0
-            return ending
+            return report
         self.x, self.fun = step.x, self._values[step.accepted] if math.isfinite(step.d_norm) else self.fun
         size = float(np.linalg.norm(step.x))
         self._peak = max(self._peak, size)
@@ -184,13 +186,14 @@ class SampledOracle:
             self._steer(self._penalty, step)
         if self.plan.size is None and not self._exhausted:
             self._adapt(step)
-        if self._exhausted:
-            return Ending("stalled", "The sampler ran out of data. x is the last point accepted.")
-        if self.method.tol == 0 or self.exact is not None:
-            return None
-        if size > 1e20 * max(1.0, float(np.linalg.norm(self.start.x))) and self.fun < self.start.fun:
-            return UNBOUNDED
-        return self._stall()
+        rest = endings.EXHAUSTED if self._exhausted else None if self.exact else self._rest()
+        return Report(step, None, None, self._penalty, rest=rest, final=self._exhausted)
+
+    def resume(self, told: Resume) -> None:
+        """Go on with a changed penalty."""
+        self._still = 0
+        if self.exact is not None:
+            self.exact.resume(told)
 
     def _steer(self, penalty: Penalty, step: Step) -> None:
         """Raise the weight if the constraints stay much further off than the steps are long."""
@@ -220,27 +223,11 @@ class SampledOracle:
             except ExhaustedError:
                 self._exhausted = True
 
-    def _stall(self) -> Ending | None:
-        size, penalty = self._batches.size, self._penalty
-        noisy = self.plan.size is None and self._wanted > _EXCESS * self._largest and self.plan.rows is None
-        if not noisy and self._still < _STILL:
-            return None
-        if penalty and not noisy and not penalty.feasible(penalty.objective.at(self.x)) and penalty.tighten():
-            self._still = 0
-            return None
-        if noisy:
-            return Ending(
-                "stalled",
-                f"The noise in batches of {size:,} hides any further decrease, and samples cannot prove "
-                "convergence. For more accuracy, solve again from result.x with a larger batch_size, and "
-                "give the unknowns similar scales.",
-            )
-        remedy = ' Use a larger batch_size, or "auto".' if self.plan.size else ""
-        return Ending(
-            "stalled",
-            f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or "
-            f"noise has driven γ to zero, and samples cannot prove which.{remedy}",
-        )
+    def _rest(self) -> Ending | None:
+        size = self._batches.size
+        if self.plan.size is None and self._wanted > _EXCESS * self._largest and self.plan.rows is None:
+            return endings.in_noise(size)
+        return endings.motionless(size, bool(self.plan.size)) if self._still >= _STILL else None
 
     def _last_point(self) -> Point:
         """The iterate on all the data, or the start if that proves better."""

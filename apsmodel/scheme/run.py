@@ -1,4 +1,4 @@
-"""Draw steps from the loop until a budget, the user or the oracle's own test ends the run."""
+"""Draw steps from the loop until a budget, the user or the judge ends the run."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def out_of_time(limit: float) -> Ending:
 
 
 class Oracle(Protocol):
-    """The scheme's two oracles, and the judgement of when they are done."""
+    """The scheme's two oracles."""
 
     fun: float  # the objective at the iterate, or an estimate of it
     counts: dict[str, int]
@@ -51,8 +51,18 @@ class Oracle(Protocol):
     def difference(self, x: Any, y: Any) -> float:
         """An estimate of f(x) - f(y)."""
 
-    def observe(self, step: Step) -> Ending | None:
-        """Learn the fate of the last candidate, and say whether that ends the run."""
+    def advance(self, step: Step) -> Any:
+        """Learn the fate of the last candidate, and report on the iteration."""
+
+    def resume(self, told: Any) -> None:
+        """Take up what the judge has found."""
+
+
+class Judge(Protocol):
+    """Says when a run is over."""
+
+    def review(self, report: Any) -> Any:
+        """An `Ending`, something for the oracle to take up, or None."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +92,7 @@ class Watch:
 
 
 def run(
-    oracle: Oracle, x0: Any, rule: Rule, watch: Watch, began: float | None = None
+    oracle: Oracle, judge: Judge, x0: Any, rule: Rule, watch: Watch, began: float | None = None
 ) -> tuple[Ending, dict[str, np.ndarray]]:
     """Run the scheme. Returns why it ended, and its history."""
     began = time.perf_counter() if began is None else began
@@ -93,7 +103,11 @@ def run(
     try:
         while ending is None and len(rows) < watch.max_iter:
             step = next(steps)
-            ending = oracle.observe(step)
+            decision = judge.review(oracle.advance(step))
+            if isinstance(decision, Ending):
+                ending = decision
+            elif decision is not None:
+                oracle.resume(decision)
             elapsed = time.perf_counter() - began
             row = (
                 step.gamma,
@@ -125,9 +139,9 @@ def run(
     return ending, history_of(rows)
 
 
-def run_nested(oracle: Oracle, x0: Any, gamma0: float, max_iter: int) -> Ending:
+def run_nested(oracle: Oracle, judge: Judge, x0: Any, gamma0: float, max_iter: int) -> Ending:
     """Run APS inside one iteration of another run, to which a Ctrl-C is passed on."""
-    ending = run(oracle, x0, APS(gamma0), Watch(max_iter))[0]
+    ending = run(oracle, judge, x0, APS(gamma0), Watch(max_iter))[0]
     if ending.status == "stopped":
         raise KeyboardInterrupt
     return ending

@@ -11,7 +11,6 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.linearisation import Model
 from apsmodel.models.objective import Objective
 from apsmodel.oracles.assembly import ProximalPoint
-from apsmodel.oracles.inexact import black_box_prox
 from apsmodel.steps.rounding import EPS
 from apsmodel.steps.start import first_point
 from apsmodel.steps.trial import ModelStepper, evaluated
@@ -41,10 +40,7 @@ def moreau_gradient(objective: Objective, x: Array, gamma: float) -> tuple[Array
     except InfeasibleError:
         raise ModelError("The constraints have no common point, so there is no Moreau envelope.") from None
     try:
-        if objective.structure.black_boxes:
-            y = black_box_prox(objective, x, gamma, start)
-        else:
-            y = ProximalPoint(objective).prox(x, gamma, start)[0]
+        y = ProximalPoint(objective).prox(x, gamma, start)[0]
     except SubsolverError:
         return np.full(len(x), np.nan), max(_weak_convexity(objective, start, start), 1 / gamma)
     return (x - y) / gamma, _weak_convexity(objective, start, y)

@@ -53,6 +53,7 @@ class Options:
     executor: Any = None
     max_samples: int | None = None
     momentum: float | None = None
+    rtol: float | None = None
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Options:
@@ -86,6 +87,7 @@ class Options:
         )
         self._check("accelerate", isinstance(self.accelerate, bool | np.bool_), "True or False")
         self._check("tol", _at_least(self.tol, 0) and self.tol != math.inf, "a number that is not negative")
+        self._check("rtol", _at_least(self.rtol, 0) and not _at_least(self.rtol, 1), "at least 0 and below 1")
         self._check("max_iter", _whole(self.max_iter, 0), "a whole number that is not negative")
         self._check("time_limit", _at_least(self.time_limit, 0), "a number of seconds")
         self._check(

@@ -17,8 +17,8 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.batches import Batches, describe, row_count
 from apsmodel.models.linearisation import form_model
 from apsmodel.models.objective import Objective, Point, new_counts
-from apsmodel.oracles.assembly import Method
-from apsmodel.oracles.inexact import full_oracle
+from apsmodel.oracles.assembly import full_oracle, judge_of
+from apsmodel.oracles.method import Method
 from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
 from apsmodel.scheme import deadline
 from apsmodel.scheme.result import Result
@@ -33,7 +33,7 @@ from apsmodel.structure.sampling import expectations
 from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
 from apsmodel.subsolvers.route import SUBGRADIENT, Route
 from apsmodel.tracing.checks import check_derivative
-from apsmodel.verdict.endings import Outcome
+from apsmodel.verdict.report import Outcome
 
 _MAX_ITER, _MAX_SAMPLED = 10_000, 1_000  # the second is for runs that no test can end
 _INFEASIBLE = Ending(
@@ -113,7 +113,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     try:
         with deadline.until(began + watch.time_limit):
             x = (start := first_point(objective, x)).x
-            method = Method(form, subsolver, False, options.tol)
+            method = Method(form, subsolver, False, options.tol, rtol=options.rtol)
             if isinstance(rule, APS):
                 method = replace(method, accelerate=options.accelerate, demand=rule.sigma / 2)
                 method = replace(method, rejects_small=bool(rule.eps_rej))
@@ -123,23 +123,16 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
             oracle, natural = _oracle(objective, start, method, options, plan)
             if options.rule is None and isinstance(rule, APS):
                 rule = replace(rule, gamma0=natural)
-            ending, history = run(oracle, start.x, rule, watch, began)
+            judge = judge_of(objective, start, method, plan is None or plan.rows is not None)
+            ending, history = run(oracle, judge, start.x, rule, watch, began)
     except (InfeasibleError, deadline.OutOfTime, KeyboardInterrupt) as error:  # before the first iteration
         point = objective.at(x)
         outcome = Outcome(x, point.fun, math.inf, objective.violation(point), options.subsolver, {})
         unfinished = INTERRUPTED if isinstance(error, KeyboardInterrupt) else out_of_time(watch.time_limit)
         ending, history = _INFEASIBLE if isinstance(error, InfeasibleError) else unfinished, history_of([])
     else:
-        outcome = oracle.outcome()
+        ending, outcome = judge.conclude(_worded(ending, options, plan, watch), oracle.outcome())
         ending = _audited(ending, structure, outcome.x)
-    if ending.status == "max_iter" and options.tol == 0:
-        ending = Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
-    elif ending.status == "max_iter" and plan is not None and not plan.hands_over:
-        ending = Ending(
-            "max_iter",
-            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If the objective "
-            "is still falling, raise max_iter. With tol=0 this end gives no warning.",
-        )
     presented = present(layout, outcome.x)
     values = presented.values() if isinstance(presented, dict) else [presented]
     result = Result(
@@ -158,6 +151,19 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         _values=dict(zip(layout.slices, values, strict=True)),
     )
     return result, outcome.x
+
+
+def _worded(ending: Ending, options: Options, plan: Plan | None, watch: Watch) -> Ending:
+    """Using up the iterations is no failure in a run that has no test."""
+    if ending.status == "max_iter" and options.tol == 0:
+        return Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
+    if ending.status == "max_iter" and plan is not None and not plan.hands_over:
+        return Ending(
+            "max_iter",
+            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If the objective "
+            "is still falling, raise max_iter. With tol=0 this end gives no warning.",
+        )
+    return ending
 
 
 def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:

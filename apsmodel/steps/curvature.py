@@ -1,107 +1,209 @@
-"""The curvature that a model leaves out: that of the smooth term, and of each map times its multiplier."""
+"""The Lagrangian's Hessian made convex for a subproblem, and the directions in which it was not.
+
+A minimum needs the Hessian to be positive only along the active constraints. So that block is kept as it is
+wherever it can be, and Newton's method keeps its speed.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import math
-
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh_tridiagonal, lapack
 
-from apsmodel.atoms import Box
-from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
-from apsmodel.linalg.linear import Array
-from apsmodel.models.linearisation import Linearisation, Model
+from apsmodel.linalg.ldl import LDL
+from apsmodel.linalg.linear import Array, Matrix, Operator, Selection
+from apsmodel.steps.active import normals
+from apsmodel.steps.lagrangian import Lagrangian
 from apsmodel.steps.trial import Trial
 
-MEASURABLE = 60  # the most unknowns for which the Hessian is found by differences of gradients
+DENSE = 300  # the most unknowns for which eigenvalues are affordable at each step
+MEASURABLE = 100  # the most for which the Hessian is formed from differences of gradients
+_JITTER = 1e-13  # a matrix is semidefinite if this share of its diagonal makes it definite
+_INDEPENDENT = 1e-9  # a normal that is this near the span of the others adds nothing
+_NEGATIVE, _MEASURED_NEGATIVE = 1e-9, 1e-4  # beyond the error of a balanced Hessian's eigenvalues
+_DIRECTIONS = 3  # of negative curvature that are offered
+_LEAST_SHIFT, _SHIFT_GROWTH, _SHIFTS = 1e-6, 4.0, 40
+_LANCZOS = 20  # products with a large Hessian
 
 
-def _change(model: Model, trial: Trial, before: Linearisation, after: Linearisation) -> Array:
-    """The change in the Lagrangian's gradient between two points, at the trial's multipliers."""
-    change = after.slope - before.slope
-    for k in model.curved:
-        J, u = before.expanded.get(k, (before.terms[k].matrix, trial.multipliers[k]))
-        moved = after.expanded[k][0] if k in after.expanded else after.terms[k].matrix
-        change = change + (linear.rmatvec(moved, u) - linear.rmatvec(J, u))
-    return change
+def curvature_of(lagrangian: Lagrangian, trial: Trial, whole: bool = False) -> Reduced | Shifted:
+    """The curvature on the trial's active set. Differences go along that set only, unless `whole`."""
+    n = len(lagrangian.size)
+    return (
+        Reduced(lagrangian, trial, whole)
+        if n <= (DENSE if lagrangian.exact else MEASURABLE)
+        else Shifted(lagrangian, trial)
+    )
 
 
-def updated(
-    B: Array | None, model: Model, trial: Trial, after: Linearisation, metric: Array | None
-) -> Array | None:
-    """The damped BFGS update of B over an accepted trial. None stands for no estimate."""
-    assert trial.model is not None and trial.point is not None
-    step, change = trial.point.x - trial.origin.x, _change(model, trial, trial.model, after)
-    bend = float(step @ change)
-    if B is None:
-        if not bend > 0:
-            return None
-        diagonal = np.ones(len(step)) if metric is None else metric
-        B = np.diag(diagonal * (bend / float(step @ (diagonal * step))))
-    expected = B @ step
-    assumed = float(step @ expected)
-    if not assumed > 0:
-        return B
-    if bend < assumed / 2:  # an update corrects too large an estimate only slowly, one direction at a time
-        B, expected, assumed = 0.7 * B, 0.7 * expected, 0.7 * assumed
-    if bend < 0.2 * assumed:  # Powell's damping keeps the estimate positive definite
-        share = 0.8 * assumed / (assumed - bend)
-        change, bend = share * change + (1 - share) * expected, 0.2 * assumed
-    B = B + np.outer(change, change / bend) - np.outer(expected, expected / assumed)
-    return B if np.isfinite(B.sum()) and B.diagonal().min() > 0 else None
+class Reduced:
+    """A small Hessian, split into its blocks along and across the active constraints.
 
-
-def _column(model: Model, trial: Trial, j: int, step: float) -> Array:
-    """Column j of the Lagrangian's Hessian, by a difference on a side that is defined and in bounds."""
-    x, here = trial.origin.x, model.at(trial.origin)
-    bounds = [term for term in here.terms if isinstance(term.atom, Box) and term.direct]
-    for signed in (step, -step):
-        move = np.zeros(len(x))
-        move[j] = signed
-        if any(term.atom.violation(term.argument(move)) > 1e-3 * step for term in bounds):  # type: ignore[attr-defined]
-            continue
-        near = model.objective.at(x + move)
-        if not math.isnan(near.fun):
-            with contextlib.suppress(SubsolverError):
-                return _change(model, trial, here, model.at(near)) / signed
-    return np.zeros(len(x))
-
-
-class Hessian:
-    """The Lagrangian's Hessian at a trial's origin, by differences of gradients over steps of 1e-6 `size`.
-
-    An unknown that happens to be near zero has a size far below its true one. If the curvature over its size
-    is less than `visible`, the size is raised until it is not.
+    Attributes
+    ----------
+    matrix : ndarray or None
+        Those blocks with their negative eigenvalues reflected. None is zero.
     """
 
-    def __init__(self, model: Model, trial: Trial, size: Array, visible: float = 0.0) -> None:
-        self.size = size = size.copy()
-        H, longest = np.zeros((len(size), len(size))), 1e5 * max(1.0, size.max())
-        for j, given in enumerate(size.copy()):
-            for length in np.unique(np.minimum(given * np.array([1, 1e5, 1e10, 1e15]), longest)):
-                column = _column(model, trial, j, 1e-6 * length)
-                seen = not abs(column[j]) * length**2 < visible
-                if seen or length == given:
-                    H[j], size[j] = column, length
-                if seen:
-                    break
-        H = np.nan_to_num((H + H.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
-        # The eigenvalues are taken with rows and columns balanced, so that units do not matter.
-        self._units = 1 / size
-        for _ in range(6):
-            largest = np.abs(H / np.outer(self._units, self._units)).max(axis=1)
-            self._units = self._units * np.sqrt(np.where(largest > 0, largest, largest.max() or 1.0))
-        self._values, self._vectors = np.linalg.eigh(H / np.outer(self._units, self._units))
+    def __init__(self, lagrangian: Lagrangian, trial: Trial, whole: bool) -> None:
+        self.lagrangian, self._trial, self._tangents = lagrangian, trial, None
+        size, H = lagrangian.size, lagrangian.hessian
+        if whole or lagrangian.exact:
+            H = _symmetric(linear.dense(H) if lagrangian.exact else (H @ np.diag(size)) / size)
+            if _semidefinite(H):
+                self.matrix = H if H.any() else None
+                return
+        basic, free, coupling = _eliminated(normals(trial, size), size)
+        Z = np.zeros((len(size), len(free)))
+        Z[free, np.arange(len(free))], Z[basic] = 1.0, -coupling
+        self._tangents = Z = Z * size[:, None]
+        self._along = _symmetric(Z.T @ (H @ Z)) if len(free) else np.zeros((0, 0))
+        along = _reflected(self._along)
+        if isinstance(H, np.ndarray):
+            across = _reflected(H[np.ix_(basic, basic)] * np.outer(size[basic], size[basic]))
+        else:
+            across = np.eye(len(basic)) * (along.diagonal().min() if len(free) else 0.0)
+        off = np.zeros((len(basic), len(size)))  # how far a step goes off the active set
+        off[np.arange(len(basic)), basic], off[:, free] = 1.0, coupling
+        B = off.T @ across @ off
+        B[np.ix_(free, free)] += along
+        self.matrix = B / np.outer(size, size) if B.any() else None
 
-    def convex(self) -> Array | None:
-        """The matrix with its negative curvature reflected."""
-        if not self._values.any():
-            return None
-        root = self._vectors * np.sqrt(np.maximum(np.abs(self._values), 1e-12))
-        root *= self._units[:, None]
-        return root @ root.T
+    def downhill(self) -> list[tuple[Array, float]]:
+        """Directions along the active set, with the whole problem's curvature there, which is negative."""
+        Z = self._tangents
+        if Z is None or not Z.size:
+            return []
+        R = self._along + sum((J @ Z).T @ (D @ (J @ Z)) for J, D in self.lagrangian.kept)
+        values, vectors = _balanced_eigen(R)
+        least = -(_NEGATIVE if self.lagrangian.exact else _MEASURED_NEGATIVE)
+        return [(Z @ vectors[:, k], values[k]) for k in np.flatnonzero(values < least)[:_DIRECTIONS]]
 
-    def downhill(self) -> Array | None:
-        """A direction of clearly negative curvature."""
-        return self._vectors[:, 0] / self._units if self._values[0] < -1e-4 else None
+
+class Shifted:
+    """A large Hessian, less the unknowns that are held, plus a multiple of its diagonal if it needs one."""
+
+    def __init__(self, lagrangian: Lagrangian, trial: Trial) -> None:
+        self.lagrangian, self._trial = lagrangian, trial
+        self.matrix: Matrix | None = None
+        self._convex = False
+        H = lagrangian.hessian
+        if isinstance(H, Operator):
+            return
+        if _semidefinite(H):
+            self.matrix, self._convex = H if linear.entries(H) else None, True
+            return
+        free, diagonal = self._free(), np.abs(H.diagonal())
+        mask = sp.diags_array(free)
+        H = mask @ H @ mask + sp.diags_array(diagonal * (1 - free))
+        weights = free * np.maximum(diagonal, _balanced(H) ** 2)
+        shifts = (0.0, *(_LEAST_SHIFT * _SHIFT_GROWTH ** np.arange(_SHIFTS)))
+        low, high = -1, len(shifts) - 1  # the least shift that works lies in (low, high]
+        while high - low > 1:
+            middle = 0 if low < 0 else (low + min(high, low + 16) + 1) // 2
+            works = _semidefinite(H + sp.diags_array(shifts[middle] * weights))
+            low, high = (low, middle) if works else (middle, high)
+        self._convex = high == 0
+        shifted = H + sp.diags_array(2 * shifts[high] * weights)
+        self.matrix = linear.sparse(shifted) if sp.issparse(shifted) else np.asarray(shifted)
+
+    def _free(self) -> Array:
+        free = np.ones(len(self.lagrangian.size))
+        for rows in normals(self._trial, self.lagrangian.size):
+            if isinstance(rows, Selection):
+                free[rows.index] = 0.0
+        return free
+
+    def downhill(self) -> list[tuple[Array, float]]:
+        """A direction of negative curvature, if Lanczos's method finds one that the active rows allow."""
+        if self._convex or not self.lagrangian.exact:
+            return []
+        size = self.lagrangian.size
+        if any(not isinstance(rows, Selection) for rows in normals(self._trial, size)):
+            return []
+        H, kept, scale = self.lagrangian.hessian, self.lagrangian.kept, self._free() * np.median(size)
+
+        def product(v: Array) -> Array:
+            v = scale * v
+            return scale * (H @ v + sum(linear.rmatvec(J, D @ (J @ v)) for J, D in kept))
+
+        value, largest, vector = _lanczos(Operator(H.shape, product, product))
+        return [(scale * vector, value)] if value < -_NEGATIVE * largest else []
+
+
+def _symmetric(H: Array) -> Array:
+    return (H + H.T) / 2 if linear.is_finite(H) else np.nan_to_num((H + H.T) / 2, posinf=0.0, neginf=0.0)
+
+
+def _semidefinite(H: Matrix) -> bool:
+    diagonal = H.diagonal()
+    if diagonal.min() < 0:
+        return False
+    if not diagonal.all() and abs(H[np.flatnonzero(diagonal == 0)]).sum():
+        return False
+    lift = _JITTER * diagonal + (diagonal == 0)
+    if not sp.issparse(H):
+        return not lapack.dpotrf(H + np.diag(lift), overwrite_a=1, clean=0)[1]
+    upper = sp.triu(H, format="coo")
+    return LDL(upper.row, upper.col, len(lift)).factorise(upper.data, lift) == 0
+
+
+def _eliminated(rows: list[Matrix], size: Array) -> tuple[Array, Array, Array]:
+    """Basic and free unknowns, and C, where the rows hold if s[basic] = -C s[free], in units of `size`."""
+    if not rows:
+        return np.arange(0), np.arange(len(size)), np.zeros((0, len(size)))
+    A = np.concatenate([linear.dense(block) for block in rows]) * size
+    A /= np.maximum(np.abs(A).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    R, order = lapack.dgeqp3(A)[:2]
+    rank = int(np.count_nonzero(np.abs(R.diagonal()) > _INDEPENDENT))
+    coupling = R[:rank, rank:]
+    if coupling.size:
+        coupling = lapack.dtrtrs(R[:rank, :rank], coupling)[0]
+    return order[:rank] - 1, order[rank:] - 1, coupling
+
+
+def _balanced(H: Matrix) -> Array:
+    """Units in which each row's largest entry is near one, so that eigenvalues ignore the user's units."""
+    size, units = abs(H), np.ones(H.shape[0])
+    for _ in range(4):
+        rows = (size * (1 / units)).max(axis=1)
+        largest = np.ravel(rows.toarray() if sp.issparse(rows) else rows) / units
+        units = units * np.sqrt(np.where(largest > 0, largest, 1.0))
+    return units
+
+
+def _balanced_eigen(H: Array) -> tuple[Array, Array]:
+    """The values and the vectors v, in H's own units, with vᵀHv equal to the value."""
+    units = _balanced(H)
+    values, vectors = np.linalg.eigh(H / np.outer(units, units))
+    return values, vectors / units[:, None]
+
+
+def _reflected(H: Array) -> Array:
+    if H.size <= 1:
+        return np.abs(H)
+    if _semidefinite(H):
+        return H
+    units = _balanced(H)
+    values, vectors = np.linalg.eigh(H / np.outer(units, units))
+    root = vectors * np.sqrt(np.abs(values)) * units[:, None]
+    return root @ root.T
+
+
+def _lanczos(H: Operator) -> tuple[float, float, Array]:
+    """Estimates of the least eigenvalue, of the largest magnitude, and of the least one's vector."""
+    v = np.random.default_rng(0).standard_normal(H.shape[0])
+    basis, diagonal, beside = [v / np.linalg.norm(v)], [], []
+    for _ in range(_LANCZOS):
+        w = H @ basis[-1]
+        diagonal.append(float(w @ basis[-1]))
+        w = w - diagonal[-1] * basis[-1] - (beside[-1] * basis[-2] if beside else 0.0)
+        beside.append(float(np.linalg.norm(w)))
+        if not beside[-1] > _JITTER * abs(diagonal[-1]):
+            break
+        basis.append(w / beside[-1])
+    if not np.isfinite(diagonal + beside).all():
+        return 0.0, 0.0, v
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    return values[0], np.abs(values).max(), vectors[:, 0] @ np.array(basis[: len(diagonal)])

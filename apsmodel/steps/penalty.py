@@ -7,14 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from apsmodel.language.expression import AFFINE
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
 from apsmodel.models.linearisation import Linearisation
 from apsmodel.models.objective import Objective, Point
 
+EPS = float(np.finfo(float).eps)
 _RANGE = 1e12  # a weight this far above the objective's own scale has made the objective irrelevant
 _LOWERINGS = 30  # finitely many, so that the weight is constant in the end
-_FEASIBLE = 1e-9
+# A row's violation, in the user's units or, if it varies by less than one, as a share of its own variation.
+EXACT = 1e-13  # nothing is left to do
+FEASIBLE = 1e-9  # what a run aims for
+ACCEPTABLE = 1e-7  # what it settles for when no weight and no step does better
+_ULPS = 8.0  # a row may also be off by this many roundings of x,
+_MOST_ROUNDING = 1e-8  # up to this share of its size at the start, so that going far out buys nothing
 
 
 class Penalty:
@@ -39,7 +46,9 @@ class Penalty:
             if objective.atoms[i].separable:
                 objective.scales[i] = 1 / response
             self._first[i] = response
-        self._natural = float(_settled(*[np.abs(self._slope(p)) @ size for p in points]))
+        self._outside = {i: np.abs(start.arguments[i]).ravel() for i in which}
+        slopes = [np.abs(self._slope(p)) @ size for p in points]
+        self._natural, self._flat = float(_settled(*slopes)), not any(slopes)
         self._set(self._natural)
         self._lowerings, self._rescalings, self._resets = _LOWERINGS, _LOWERINGS, 3
         self._response = self._unit = sum(
@@ -57,28 +66,58 @@ class Penalty:
         objective = self.objective
         return sum(objective.atoms[i].value(objective.scaled(point, i)) for i in objective.penalties)
 
-    def feasible(self, point: Point) -> bool:
-        """Whether every row holds, to the accuracy that the point itself has."""
+    @property
+    def stands_alone(self) -> bool:
+        """Whether there is no objective, so that any feasible point is an answer."""
+        objective = self.objective
+        return not any(objective.counted) and objective.structure.smooth.degree <= AFFINE and self._flat
+
+    def feasible(self, point: Point, level: float = FEASIBLE) -> bool:
+        """Whether every row holds to this level, or as well as the rounding of x allows."""
+        return self._holds(point, level, _MOST_ROUNDING)
+
+    def holds_to_rounding(self, point: Point) -> bool:
+        """Whether every row holds as well as a point of this size can, however large it is."""
+        return self._holds(point, ACCEPTABLE, math.inf)
+
+    def _holds(self, point: Point, level: float, most: float) -> bool:
         objective, which = self.objective, tuple(self.objective.penalties)
         if not self.distance(point):
             return True
         for i, J in zip(which, objective.jacobians(point, which), strict=True):
-            # Where a row's slope vanishes with it, only its response at the start can give it a scale.
-            response = np.maximum(
-                linear.magnitudes(J, self._size(point)), 1e-3 * np.minimum(self._first[i], 1)
-            )
-            allowed = _FEASIBLE * (response if i in objective.scales else 10 * response.sum())
-            if (objective.excess(i, point.arguments[i]) > allowed).any():
+            # Where a row's slope vanishes with it, only its variation at the start can give it a scale.
+            varies, first = linear.magnitudes(J, self._size(point)), self._first[i]
+            allowed = level * np.minimum(np.maximum(varies, 1e-3 * np.minimum(first, 1)), 1)
+            blur = np.minimum(max(_ULPS * EPS, level * 1e-6) * varies, most * (first + self._outside[i]))
+            allowed = np.maximum(allowed, blur)
+            if (
+                objective.excess(i, point.arguments[i])
+                > (allowed if i in objective.scales else allowed.sum())
+            ).any():
                 return False
         return True
+
+    def binds(self, model: Linearisation, multipliers: Sequence[Array]) -> bool:
+        """Whether some multiplier is as large as the weight lets it be."""
+        return self._needed(model, multipliers) > 0.9 * self.weight
+
+    def prefer(self, feasible: Point, other: Point) -> bool:
+        """Raise the weight until the merit is clearly lower at the feasible point. Returns whether it is."""
+        closer = self.distance(other) - self.distance(feasible)
+        if closer > 0:
+            self._set(max(10 * self.weight, 3 * (feasible.fun - other.fun) / closer))
+            self._lowerings = 0  # a weight near the multipliers has proved too low to hold the iterates
+        return self.objective.difference(other, feasible) > 0
+
+    def follow(self, point: Point, model: Linearisation | None) -> bool:
+        """Note a new iterate, which this model led to. Returns whether the rows were scaled again."""
+        # Once the iterates have come near the constraints, they may not go as far out as the start was.
+        self._ceiling = max(min(self._ceiling, 10 * self.distance(point)), 0.1 * self._unit)
+        return model is not None and self._rescale(model, point)
 
     def strays(self, point: Point) -> bool:
         """Whether the point is so far outside that the penalty may no longer hold the objective up."""
         return self.distance(point) > max(self._ceiling, 1e-2 * self._response)
-
-    def narrow(self, point: Point) -> None:
-        """Once the iterates have come near the constraints, they may not go as far out as the start was."""
-        self._ceiling = max(min(self._ceiling, 10 * self.distance(point)), 0.1 * self._unit)
 
     def tighten(self, factor: float = 10.0) -> bool:
         """Raise the weight, unless it is at its limit."""
@@ -112,7 +151,7 @@ class Penalty:
             self._lowerings -= 1
             self._set(max(3 * needed, self.weight / 10))
 
-    def rescale(self, model: Linearisation, point: Point) -> bool:
+    def _rescale(self, model: Linearisation, point: Point) -> bool:
         """Scale rows again whose response is no longer near that of the start. Returns whether it did.
 
         A row that weighs far too much lets only tiny steps follow its curve, and one too light is ignored.

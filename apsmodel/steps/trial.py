@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import numpy as np
 
 from apsmodel.atoms import Box
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg.linear import Array
+from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.penalty import Penalty
@@ -48,6 +49,26 @@ class Trial:
     rounding: tuple[float, float] | None = None
     precision: float = 0.0  # the share of the objective's scale that the subsolver cannot resolve
 
+    @property
+    def restraint(self) -> Array:
+        """The force with which the curvature and the proximal term hold the step back."""
+        subproblem, step = self.subproblem, self.step
+        assert subproblem is not None
+        force = (step if subproblem.metric is None else step * subproblem.metric) / subproblem.gamma
+        return force if subproblem.curvature is None else force + subproblem.curvature @ step
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the step may jump as γ changes, as a prox that is not known to be convex does."""
+        return any(
+            term.atom.weak_convexity == math.inf
+            or (
+                self.subsolver == "closed-form"
+                and (term.atom.weak_convexity or not term.atom.offers("cvxpy"))
+            )
+            for term in terms_of(self)
+        )
+
 
 class Stepper(Protocol):
     """Proposes steps."""
@@ -82,12 +103,18 @@ class ModelStepper:
         self.metric: Array | None = None
         self.accuracy = Accuracy(relative, final=model.exact)
 
-    def subproblem(self, point: Point, gamma: float, curvature: Array | None = None) -> Subproblem:
+    def on(self, route: Route) -> ModelStepper:
+        """The same model, with other subsolvers."""
+        twin = copy.copy(self)
+        twin.route = route
+        return twin
+
+    def subproblem(self, point: Point, gamma: float, curvature: Matrix | None = None) -> Subproblem:
         """The model's subproblem at the point."""
         model = self.model.at(point)
         return Subproblem(point.x, gamma, model.gradient, model.terms, self.metric, curvature)
 
-    def trial(self, point: Point, gamma: float, curvature: Array | None = None) -> Trial:
+    def trial(self, point: Point, gamma: float, curvature: Matrix | None = None) -> Trial:
         """The step from the point at γ. A penalty's weight is raised until the step respects it."""
         while True:
             trial = self.solve(point, self.subproblem(point, gamma, curvature))
@@ -118,12 +145,18 @@ class ModelStepper:
         )
 
 
-def land(objective: Objective, origin: Point, step: Array, terms: Sequence[Term] = ()) -> tuple[Point, float]:
-    """The point that a step leads to, and the decrease there. Simple bounds hold there exactly."""
-    x = origin.x + step
+def inside(center: Array, step: Array, terms: Sequence[Term]) -> Array:
+    """center + step, within the simple bounds among the terms."""
+    x = center + step
     for term in terms:
         if isinstance(term.atom, Box) and term.direct:
-            _snap(x, origin.x, term)
+            _snap(x, center, term)
+    return x
+
+
+def land(objective: Objective, origin: Point, step: Array, terms: Sequence[Term] = ()) -> tuple[Point, float]:
+    """The point that a step leads to, and the decrease there. Simple bounds hold there exactly."""
+    x = inside(origin.x, step, terms)
     point = objective.at(x)
     if math.isnan(point.fun) and (
         loose := [t for t in terms if t.direct and not t.atom.offers("subgradient")]
@@ -150,6 +183,12 @@ def evaluated(objective: Objective, trial: Trial) -> Trial:
     if trial.point is None:
         trial.point, trial.decrease = land(objective, trial.origin, trial.step, terms_of(trial))
     return trial
+
+
+def moved_to(objective: Objective, origin: Point, point: Point, gamma: float) -> Trial:
+    """The trial of a point that no model's step has led to."""
+    decrease = objective.difference(origin, point)
+    return Trial(origin, gamma, point.x - origin.x, 0.0, decrease, point=point, decrease=decrease)
 
 
 def guard(trial: Trial, penalty: Penalty | None) -> None:

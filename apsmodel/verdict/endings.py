@@ -1,56 +1,173 @@
-"""How a run can end, and what is known of the point where it does."""
+"""What a run says when it ends."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import numpy as np
 
+from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
+from apsmodel.models.objective import Objective
 from apsmodel.scheme.run import Ending
-from apsmodel.steps.rounding import LOOSEST
 
-PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
+_LISTED = 4  # unknowns that a message names
 
 CONVERGED = Ending("converged", "The point is stationary, to the accuracy that can be computed.")
-NEARLY_CONVERGED = Ending(
-    "converged",
-    f"No step that the first-order subsolver can find gains more than {LOOSEST:g} of the objective's scale. "
-    "To go further, set tol=0 and max_iter.",
+SOLVED = Ending("converged", "The constraints hold, and there is no objective to lower.")
+BY_SUBGRADIENTS = Ending(
+    "converged", "Subgradients taken right beside x have a combination that nearly vanishes."
 )
 UNBOUNDED = Ending(
     "unbounded",
     "The objective keeps falling as x grows without limit. Check the signs of its terms, or add a bound or a "
     "regulariser.",
 )
-LOCALLY_INFEASIBLE = Ending(
+INFEASIBLE = Ending(
     "infeasible",
-    "No step from here lowers the violation of the constraints. Either they have no common point, or this is "
-    "a local minimum of the violation: check them, or try another start.",
+    "Least squares on the constraints alone, from here and from other starts, finds no point that meets "
+    "them. Either they have no common point, or it lies elsewhere: check them, or try another start.",
 )
-STALLS = {
-    "rough": "The objective does not fall as its derivatives predict, however short the step. Check any jac "
-    "or grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), "
-    "noise in the function, or the edge of its domain (add a bound).",
-    "unsolved": "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try "
-    "another subsolver.",
-    "ill-conditioned": "The steps are below rounding, yet Newton's step would still lower the objective: the "
-    "problem is too badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with "
-    "APS.",
-    "diverging": "The iterates diverge, and result.x is the best of them. The rule's step is too large for "
-    "this problem: lower it, or use the default rule.",
-    "receding": "x grows without limit while the objective levels off, so its least value is never reached. "
-    "Add a bound or a regulariser.",
-    "idle": f"{PATIENCE} iterations made no progress. If you set the rule, its step or eps_rej may not suit "
-    "the problem: try the default.",
-}
+LOST_FEASIBILITY = Ending(
+    "stalled",
+    "The constraints can be met, and result.x meets them, but the objective keeps drawing the iterates away. "
+    "Bound the unknowns, or rescale the constraints.",
+)
+DIVERGING = Ending(
+    "stalled",
+    "The iterates diverge, and result.x is the best of them. The rule's step is too large for this problem: "
+    "lower it, or use the default rule.",
+)
+FALLING_ON_SAMPLES = Ending(
+    "stalled",
+    "x has grown without limit, and the objective fell on the samples drawn. Either it is unbounded, or a "
+    "rare and large loss was missed. Add a bound, or use a larger batch_size.",
+)
+UNSOLVED = Ending(
+    "stalled",
+    "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try another "
+    "subsolver.",
+)
+IDLE = Ending(
+    "stalled",
+    "The iterations make no progress, and the point is not stationary. If you set the rule, its step or "
+    "eps_rej may not suit the problem: try the default.",
+)
+ILL_CONDITIONED = Ending(
+    "stalled",
+    "The steps are below rounding, yet Newton's step would still lower the objective: the problem is too "
+    "badly scaled for the plain scheme. Rescale the unknowns, or use accelerate=True with APS.",
+)
+UNCERTIFIED = Ending(
+    "stalled",
+    "The objective has stopped falling, but its subgradients do not show that x is stationary. Check that "
+    "they match the function, and that it is weakly convex and free of noise.",
+)
+UNTESTED = Ending(
+    "stalled",
+    "The subgradient method has stopped making progress, and alone it cannot show that x is stationary. "
+    "Raise inner_steps, or leave rule and accelerate at their defaults, which add a test.",
+)
+SUBGRADIENTS_STOPPED = Ending(
+    "stalled",
+    "The subgradient method has stopped making progress short of a stationary point. Raise inner_steps, "
+    'or use subsolver="auto".',
+)
+OWN_STEPS_STOPPED = Ending("stalled", "The model's steps have stopped with more still to gain. Check them.")
+EXHAUSTED = Ending("stalled", "The sampler ran out of data. x is the last point accepted.")
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Where a run ended. `multipliers` maps a part to its multiplier and argument."""
+def in_noise(size: int) -> Ending:
+    """The end for a stream whose batch can grow no more."""
+    return Ending(
+        "stalled",
+        f"The noise in batches of {size:,} hides any further decrease, and samples cannot prove "
+        "convergence. For more accuracy, solve again from result.x with a larger batch_size, and "
+        "give the unknowns similar scales.",
+    )
 
-    x: Array
-    fun: float
-    stationarity: float
-    violation: float
-    subsolver: str
-    multipliers: dict[int, tuple[Array, Array]]
+
+def motionless(size: int, fixed: bool) -> Ending:
+    """The end for sampled steps that are lost in the rounding of x."""
+    return Ending(
+        "stalled",
+        f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or "
+        "noise has driven γ to zero, and samples cannot prove which."
+        + ' Use a larger batch_size, or "auto".'
+        * fixed,
+    )
+
+
+def too_few_cuts(cuts: int) -> Ending:
+    """The end for a black box with more unknowns than the bundle has subgradients."""
+    return Ending(
+        "stalled",
+        f"The objective has stopped falling, and with this many unknowns {cuts} subgradients do not show "
+        "that x is stationary. Raise inner_steps for more accuracy, or write the function with atoms.",
+    )
+
+
+def within(share: float, limit: str) -> Ending:
+    """Success to an accuracy that something other than rounding sets."""
+    return Ending("converged", f"What is left to gain is below {share:.0e} of the objective, {limit}.")
+
+
+def unpredictable(objective: Objective) -> Ending:
+    """The end at a kink that the model does not have, in noise, or with a wrong derivative."""
+    return Ending(
+        "stalled",
+        "The objective does not fall as its derivatives predict, however short the step. Check any jac or "
+        "grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), "
+        "or noise in the function.",
+    )
+
+
+def at_edge(objective: Objective, x: Array, blocked: Array, beyond: Array) -> Ending:
+    """The end against a region where the objective is not defined, of which `beyond` is a point."""
+    term, names = objective.undefined(beyond), named(objective.structure.layout, x, blocked)
+    return Ending(
+        "stalled",
+        f"The run is at the edge of the objective's domain in {names}: just beyond it, {term} is not "
+        "finite, yet the slope points that way. Write that edge as a bound or a constraint.",
+    )
+
+
+def undetermined(layout: Layout, x: Array, running: Array) -> Ending:
+    """The end for unknowns that run off."""
+    return Ending(
+        "stalled",
+        f"The objective levels off while some unknowns keep moving, so they are not determined: "
+        f"{named(layout, x, running)}. Its least value along this path is never reached. Try another "
+        "start, or add a bound or a regulariser.",
+    )
+
+
+def above_tol(measure: float, tol: float) -> Ending:
+    """The end when rounding comes before the tolerance."""
+    return Ending(
+        "stalled",
+        f"Rounding allows no further decrease, and ‖d‖ = {measure:.1e} is still above tol = {tol:g}, or the "
+        "sixth of it that a model needs. The point is as good as floating point allows: raise tol, or leave "
+        "it out.",
+    )
+
+
+def with_gain(ending: Ending, gain: float) -> Ending:
+    """An end at a point from which the judge's own step goes lower."""
+    return ending._replace(message=f"{ending.message} Another step would lower the objective by {gain:.1e}.")
+
+
+def with_violation(ending: Ending, violation: float) -> Ending:
+    """An end short of success, at a point outside the constraints."""
+    return ending._replace(message=f"{ending.message} The point violates the constraints by {violation:.2g}.")
+
+
+def named(layout: Layout, x: Array, entries: Array) -> str:
+    """These entries of the flat unknown in the user's names, with their values."""
+    names = []
+    for j in entries[:_LISTED]:
+        variable, part = next((v, part) for v, part in layout.slices.items() if part.start <= j < part.stop)
+        index = (
+            ", ".join(map(str, np.unravel_index(j - part.start, variable.shape))) if variable.shape else ""
+        )
+        names.append(f"{variable}{f'[{index}]' if index else ''} = {x[j]:.6g}")
+    more = len(entries) - _LISTED
+    return ", ".join(names) + (f" and {more:,} more" if more > 0 else "")

@@ -1,0 +1,179 @@
+"""The Hessian that a model leaves out: that of the smooth term, and of each map times its multiplier."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from apsmodel.language import hessians
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix, Operator
+from apsmodel.models.linearisation import Model
+from apsmodel.models.objective import Point
+from apsmodel.steps.rounding import CLEAR, EPS
+from apsmodel.steps.trial import inside
+
+# A difference of gradients spans this share of an unknown's size. Gradients that are differences themselves
+# are blurred over about 1e-5 of it, so they need a longer span.
+_SPAN, _BLURRED_SPAN = 1e-6, 2e-4
+_RUNG = 8.0  # between the spans that are compared. A kink's apparent curvature grows by this factor
+_STEADY = 4.0  # a smooth function's grows by less than this
+_SHORTER, _LONGER = 9, 5  # the rungs that are tried on each side
+_AGREEMENT = 0.1  # values and gradients agree if they differ by this share of the curvature's effect
+_FAINT = 1e4  # a curvature whose effect is within this factor of rounding is measured over a longer span
+
+
+class _Sample(NamedTuple):
+    """The change in the gradient over a span, per unit length.
+
+    `bend` is the curvature's effect on the value, and `miss` the error of the trapezoidal rule.
+    """
+
+    span: float
+    change: Array
+    bend: float
+    miss: float
+
+    @property
+    def curvature(self) -> float:
+        return (self.bend + 2 * self.miss) / self.span**2
+
+
+class Lagrangian:
+    """What a model linearises at a point, with the multipliers of its terms held fixed.
+
+    Its Hessian is exact where the functions are traced. Otherwise products with it are differences of
+    gradients, each checked against the values.
+
+    Attributes
+    ----------
+    noise : float
+        The largest error in the values that those differences have shown. At a kink it is huge.
+    """
+
+    def __init__(
+        self, model: Model, point: Point, multipliers: Sequence[Array], size: Array, floor: float = 0.0
+    ) -> None:
+        self.model, self.point, self.size, self._floor = model, point, size, floor
+        self.program, self.noise = model.objective.program, 0.0
+        self.cotangents = model.cotangents(point, multipliers)
+
+    @property
+    def exact(self) -> bool:
+        """Whether no differences are needed."""
+        return self.program.exact
+
+    @cached_property
+    def hessian(self) -> Matrix:
+        """Dense, sparse, or an operator. An entry that is not finite counts as zero."""
+        objective, n = self.model.objective, len(self.size)
+        if not self.exact:
+            parts = [Operator((n, n), self._differenced, self._differenced)]
+        else:
+            parts = [self.program.hessian(self.point.tape, self.cotangents)] if self.cotangents else []
+        which = self.model.linearised
+        for i, J in zip(which, objective.jacobians(self.point, which), strict=True):
+            D = objective.atoms[i].hessian(self.point.arguments[i])
+            parts.append(sandwich(J, linear.scale_rows(objective.weights[i], D)))
+        return _finite(linear.add(parts)) if parts else linear.sparse(linear.diagonal(np.zeros(n)))
+
+    @cached_property
+    def kept(self) -> list[tuple[Matrix, Matrix]]:
+        """(J, D) for each smooth atom that the model keeps, whose curvature JᵀDJ the model has already."""
+        return [
+            (term.matrix, linear.scale_rows(term.weight, term.atom.hessian(term.offset.reshape(term.shape))))
+            for term in self.model.at(self.point).terms
+            if term.atom.smooth
+        ]
+
+    def _differenced(self, direction: Array) -> Array:
+        length = float(np.abs(direction / self.size).max())
+        return length * self._settled(direction / length) if length else direction
+
+    def _settled(self, direction: Array) -> Array:
+        """The product over a span that is short beside the function's width, and long beside its noise."""
+        first = self._sample(direction, _BLURRED_SPAN if self.model.objective.differenced else _SPAN)
+        if first is None:
+            return 0 * direction
+        if first.miss <= _AGREEMENT * first.bend and first.bend >= _FAINT * self._floor:
+            self.noise = max(self.noise, min(first.miss, CLEAR * self._floor))
+            return first.change
+        long = first
+        for _ in range(_SHORTER if first.miss > CLEAR * self._floor else 0):
+            short = self._sample(direction, long.span / _RUNG)
+            if short is None or short.bend + short.miss <= CLEAR * self._floor:
+                break
+            if short.curvature <= _STEADY * long.curvature and short.miss <= short.bend:
+                return short.change
+            long = short
+        short, noise = first, first.miss
+        for _ in range(_LONGER):
+            longer = self._sample(direction, short.span * _RUNG)
+            if longer is None:
+                break
+            if short.curvature <= _STEADY * longer.curvature and short.bend >= _FAINT * self._floor:
+                self.noise = max(self.noise, noise)
+                return (short if short.miss <= _AGREEMENT * short.bend else longer).change
+            short, noise = longer, max(noise, longer.miss)
+        # Nothing shows any curvature. Either there is none, or the errors of a kink have grown all the way.
+        self.noise = max(self.noise, noise)
+        return 0 * direction
+
+    def _sample(self, direction: Array, span: float) -> _Sample | None:
+        """On the side that the bounds and the function's domain leave open."""
+        objective, x = self.model.objective, self.point.x
+        terms = self.model.at(self.point).terms
+        sides = [(signed, inside(x, signed * direction, terms)) for signed in (span, -span)]
+        sides.sort(key=lambda side: -np.count_nonzero(side[1] == x + side[0] * direction))
+        for signed, there in sides:
+            if (there == x).all() or math.isnan((near := objective.at(there)).fun):
+                continue
+            objective.counts["derivatives"] += 1
+            gradient, step = self.program.gradient(near.tape, self.cotangents), there - x
+            if linear.is_finite(change := gradient - self._gradient):
+                rise = sum(
+                    float(np.vdot(u, near.tape[k] - self.point.tape[k]))
+                    for i, u in self.cotangents.items()
+                    for k in [self.program.outputs[i]]
+                )
+                miss = abs(rise - float(step @ (gradient + self._gradient)) / 2)
+                kept = sum(float((J @ step) @ (D @ (J @ step))) for J, D in self.kept)
+                return _Sample(span, change / signed, abs(float(step @ change)) + kept, miss)
+        return None
+
+    @cached_property
+    def _gradient(self) -> Array:
+        return self.program.gradient(self.point.tape, self.cotangents)
+
+    def rounding(self) -> float:
+        """A first-order bound on the rounding error of its value, from every operation in it."""
+        pairs = zip(self.program._adjoints(self.point.tape, self.cotangents), self.point.tape, strict=True)
+        return EPS * sum(
+            float(np.nan_to_num(np.abs(a * v), posinf=0.0).sum())
+            for (a, v), node in zip(pairs, self.program._nodes, strict=True)
+            if a is not None and node.args
+        )
+
+
+def sandwich(J: Matrix, D: Matrix) -> Matrix:
+    """JᵀDJ, as an operator if forming it is dear."""
+    terms, n = hessians.merged([hessians.Term(J, D, J, False)]), J.shape[1]
+    if hessians.work(terms, n) <= max(3e7, 300 * linear.entries(J)):
+        return hessians.total(terms, n)
+
+    def product(v: Array) -> Array:
+        return linear.rmatvec(J, D @ (J @ v))
+
+    return Operator((n, n), product, product)
+
+
+def _finite(H: Matrix) -> Matrix:
+    if isinstance(H, Operator) or linear.is_finite(H):
+        return H
+    H = H.copy()
+    np.nan_to_num(H if isinstance(H, np.ndarray) else H.data, copy=False, posinf=0.0, neginf=0.0)
+    return H

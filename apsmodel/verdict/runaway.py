@@ -1,0 +1,103 @@
+"""Iterates that run off, while the objective falls without limit or levels off."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from apsmodel.errors import SubsolverError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array
+from apsmodel.models.objective import Objective, Point
+from apsmodel.steps.trial import ModelStepper, Trial, land, moved_to, terms_of
+
+FAR = 1e30  # times the start's size: past any quantity in any units, and well short of overflow
+_SETTLED = 1e-3  # the objective has settled once it changes by less than this share
+_NEAR_ZERO = 1e-6  # or, on its way to zero, by that share of this much of the run's decrease
+_GROWTH = 30.0  # an unknown has run off if it grows this many times after that
+_SLIGHT = 1e-6  # an unknown is not determined if doubling it costs less than this share of the objective,
+_DAMPED = 0.1  # or if this share of what holds it is only the damping of the test
+_RESTLESS = 1e-3  # a step that gains nothing is suspect if it is this share of the way that x has come
+_NONE = np.arange(0)
+
+
+class Path:
+    """Remembers where a run began, and where its objective settled."""
+
+    def __init__(self, start: Point) -> None:
+        self.start = self._settled = start
+
+    def follow(self, point: Point) -> None:
+        """Note a new iterate."""
+        size = max(point.size, _NEAR_ZERO * min(self.start.fun - point.fun, 1 / _NEAR_ZERO))
+        if abs(self._settled.fun - point.fun) > _SETTLED * size:
+            self._settled = point
+
+    def is_far(self, x: Array, fun: float) -> bool:
+        """Whether x or the objective is far past any size that the problem has shown."""
+        far = np.abs(x).max() > FAR * max(1.0, float(np.abs(self.start.x).max()))
+        return bool(far or abs(self.start.fun - fun) > FAR**2 * max(1.0, self.start.size))
+
+    def has_levelled(self, point: Point) -> bool:
+        """Whether x has grown many times over since the objective settled."""
+        return (
+            bool(np.abs(point.x).max() > _GROWTH * np.abs(self._settled.x).max())
+            or point.fun > self.start.fun - 2 * self.start.size
+        )
+
+    def grown(self, x: Array) -> Array:
+        """Which unknowns have grown many times over since the objective settled."""
+        before = np.maximum(np.abs(self._settled.x), np.abs(self.start.x))
+        return (np.abs(x) > _GROWTH * before) & (np.abs(x) > _RESTLESS * before.max())
+
+    def restless(self, x: Array, step: Array) -> Array:
+        """Which unknowns a step that gains nothing would still move by a fair share of their travel."""
+        return np.abs(step) > _RESTLESS * np.abs(x - self.start.x)
+
+
+def in_valley(stepper: ModelStepper, path: Path, trial: Trial) -> Array:
+    """The unknowns that have run off along a curved valley, in which their effects cancel one another.
+
+    They have grown since the objective settled, and the least damped model gives way to a slight push on one.
+    """
+    point, subproblem, grown = trial.origin, trial.subproblem, path.grown(trial.origin.x)
+    if subproblem is None or not grown.any():
+        return _NONE
+    bend = 0.0 if subproblem.curvature is None else subproblem.curvature.diagonal()
+    bend += sum(t.weight * linear.column_squares(t.matrix) for t in terms_of(trial) if not t.atom.is_set)
+    effects = grown * bend * point.x**2
+    if not effects[j := int(effects.argmax())] > point.size:
+        return _NONE
+    push = np.zeros(len(point.x))
+    push[j] = _SLIGHT * point.size / point.x[j]
+    try:
+        change = (
+            stepper.solve(point, replace(subproblem, gradient=subproblem.gradient - push)).step - trial.step
+        )
+    except SubsolverError:
+        return _NONE
+    held_by_damping = 2 * subproblem.proximal(change) > _DAMPED * (push @ change) > 0
+    return np.flatnonzero(grown) if held_by_damping or change[j] / point.x[j] > 1 else _NONE
+
+
+def on_plateau(objective: Objective, path: Path, trial: Trial, worth: float) -> Trial | Array:
+    """The unknowns that lead to a level stretch, or a lower point if going on along it falls after all.
+
+    A minimum rises on both sides, and a redundant unknown on neither. These rise only on the way back.
+    """
+    point, travel = trial.origin, np.abs(trial.origin.x - path.start.x)
+    running = path.restless(point.x, trial.step) & (travel > 0)
+    if not running.any():
+        return _NONE
+    step = np.where(running, trial.step, 0.0)
+    step *= max(float((travel[running] / np.abs(step[running])).max()), 1.0)
+    ahead, gain = land(objective, point, step, terms_of(trial))
+    if not gain >= -worth or objective.outside(ahead, objective.sets):
+        return _NONE
+    if gain > worth:
+        return moved_to(objective, point, ahead, trial.gamma)
+    running &= np.abs(ahead.x - point.x) > travel / 2  # no bound has stopped them
+    back = land(objective, point, np.where(running, path.start.x - point.x, 0.0), terms_of(trial))[1]
+    return np.flatnonzero(running & (math.isnan(back) or back < -worth))

@@ -1,0 +1,112 @@
+"""How small a decrease must be to count as none."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from apsmodel.models.objective import Objective, Point
+from apsmodel.steps.lagrangian import Lagrangian
+from apsmodel.steps.rounding import CLEAR, EPS, Rounding
+from apsmodel.steps.trial import Trial
+
+# Shares of the objective's scale.
+LOOSEST = 1e-7  # what an iterative subsolver's error may hide
+_NOISIEST = 1e-6  # noise beyond this, a little above single precision, cannot be told from kinks
+_UNACCELERATED = 1e-9  # what a scheme with no curvature may leave, since its own steps are below rounding
+# Where the terms cancel to zero, this share of the run's decrease stands in, up to a limit for wild starts.
+_CANCELLED, _MOST_DROP = 1e-15, 1e9
+_ULPS = 4.0  # a step of this many units in the last place of x is rounding
+_OFFSET = 1e3  # sensitivities beyond this many times the objective come from where the origin lies
+_AT_ZERO = 10.0  # terms that sum to this many rounding errors are zero
+_NOISE_MARGIN = 10.0  # a few samples understate the noise
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The tolerances of one run. `rtol` is the user's, and 0 if they gave none."""
+
+    objective: Objective
+    sizes: Rounding
+    rtol: float
+    accelerated: bool
+
+    def negligible(self, trial: Trial, decrease: float) -> bool:
+        """Whether this decrease, or the step that promises it, is too small to be worth trying.
+
+        The bound follows the terms' own magnitudes, and so does not depend on the origin of x.
+        """
+        return decrease <= self.enough(trial) or (
+            not trial.precision
+            and decrease <= CLEAR * self.sizes.measure(trial)[1]
+            and self._is_lost(trial, _ULPS)
+        )
+
+    def _is_lost(self, trial: Trial, ulps: float) -> bool:
+        """Whether the step moves every unknown by no more than this many roundings."""
+        size = np.maximum(np.abs(trial.origin.x), self.sizes.typical(trial.origin))
+        return bool((np.abs(trial.step) <= ulps * EPS * size).all())
+
+    def enough(self, trial: Trial) -> float:
+        """A decrease that needs no trying."""
+        point = trial.origin
+        least = max(CLEAR * EPS * point.size + self.sizes.negligible(trial), self.rtol * abs(point.fun))
+        if self.accelerated:
+            return least
+        return max(
+            least, _UNACCELERATED * point.size + CLEAR * self.sizes.measure(trial)[1] + self._cancelled(point)
+        )
+
+    def worth(self, trial: Trial) -> float:
+        """The least actual decrease that is worth going on for."""
+        scale, floor = self.sizes.measure(trial)
+        # A step can gain by the tolerance to which an iterative subsolver meets the sets.
+        inexact = LOOSEST * scale if self.objective.sets else min(LOOSEST * scale, 2 * floor)
+        return max(self.enough(trial) / 4, inexact if trial.precision else 0.0)
+
+    def rounding(self, trial: Trial, lagrangian: Lagrangian | None) -> float:
+        """The largest promise that rounding, noise or the subsolver's error could keep from showing."""
+        point, bound = trial.origin, CLEAR * self.sizes.measure(trial)[1]
+        # Beside a singularity one unknown's rounding is worth a great deal, and must not excuse the rest.
+        if not (self.objective.structure.affine or trial.precision or self._is_lost(trial, _ULPS * CLEAR)):
+            bound = min(bound, _NOISIEST * point.size + self._cancelled(point))
+        if lagrangian is None or trial.predicted <= bound:
+            return bound
+        noise = lagrangian.noise if lagrangian.noise <= self.noisiest(trial) else 0.0
+        return max(bound, _NOISE_MARGIN * (noise + lagrangian.rounding()))
+
+    def noisiest(self, trial: Trial) -> float:
+        """The most noise that a function may have."""
+        return (
+            _NOISIEST * self.local_scale(trial)
+            + CLEAR * self.sizes.measure(trial)[1]
+            + self._cancelled(trial.origin)
+        )
+
+    def loosest(self, trial: Trial) -> float:
+        """The most that a subsolver's error may hide."""
+        scale, floor = self.sizes.measure(trial)
+        return max(LOOSEST * scale, floor, self._cancelled(trial.origin), self.rtol * abs(trial.origin.fun))
+
+    def is_unreliable(self, trial: Trial) -> bool:
+        """Whether the subsolver's duality gap could hide a decrease that it did not find."""
+        return max(self.loosest(trial), trial.predicted) < trial.gap < math.inf
+
+    def local_scale(self, trial: Trial) -> float:
+        """The scale, less what a distant origin adds to it. It is never zero."""
+        point, scale = trial.origin, self.sizes.measure(trial)[0]
+        own = point.size + min(self.sizes.drop(point), _MOST_DROP)
+        return min(scale, _OFFSET * own) or scale or own or 1.0
+
+    def at_lower_bound(self, point: Point, trial: Trial) -> bool:
+        """Whether terms that cannot be negative are all that there is, and are zero to rounding."""
+        objective = self.objective
+        if objective.structure.smooth.degree or objective.penalties:
+            return False
+        zero = point.size <= _AT_ZERO * EPS * self.sizes.measure(trial)[0] + self.sizes.negligible(trial)
+        return zero and all(objective.atoms[i].nonnegative for i in point.values)
+
+    def _cancelled(self, point: Point) -> float:
+        return _CANCELLED * float(np.minimum(self.sizes.drop(point), _MOST_DROP))
