@@ -118,7 +118,7 @@ class _AtomType(type):
                 f"{cls.__name__}({z}) has a number where the expression goes. For a weight, write "
                 f"{z} * {cls.__name__}()."
             )
-        if isinstance(z := given.get(slot or ""), Expr) and z.is_complex:
+        if slot and isinstance(z := given[slot], Expr) and z.is_complex:
             return cls(**given | {slot: OnlyVariable()}).rebuilt([z])
         atom: Any = object.__new__(cls)
         atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}

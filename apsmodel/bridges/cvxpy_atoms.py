@@ -44,7 +44,7 @@ def _along(function: Rule) -> Rule:
     return lambda node, z: function(z, axis=node.axis)
 
 
-def _rearranged(node: Any, *args: Any) -> Expr:
+def _rearranged(node: Any, *args: Any) -> Any:
     """An atom that only moves entries. Run on their numbers, it shows where, in CVXPY's own order."""
     ends = np.cumsum([1] + [arg.size for arg in node.args])
     numbered = [
@@ -105,7 +105,7 @@ def _geometric_mean(node: Any, z: Expr) -> Expr:
 def _running(combine: Rule) -> Rule:
     """Each entry combined with all before it, in as many steps as it takes to double up to the length."""
 
-    def rule(node: Any, z: Expr) -> Any:
+    def rule(node: Any, z: Any) -> Any:
         lines, step = z.ravel() if node.axis is None else np.moveaxis(z, node.axis, 0), 1
         while step < len(lines):
             lines, step = np.concatenate([lines[:step], combine(lines[step:], lines[:-step])]), 2 * step

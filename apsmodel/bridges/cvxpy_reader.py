@@ -179,8 +179,8 @@ class Reader:
             if type(edge).__name__ == "Equality":
                 self._hermitian(next(side for side in edge.args if any(side is arg for arg in node.args)))
                 continue
-            Z = -as_expr(self.read(edge.expr))
-            margin = np.linalg.eigvalsh(hermitian_part(-Z))[..., 0] if type(edge).__name__ == "PSD" else Z
+            Z = self.read(edge.expr)
+            margin: Any = np.linalg.eigvalsh(hermitian_part(Z))[..., 0] if _kind(edge) == "PSD" else -Z
             pole = kind == "quad_over_lin" or (p is not None and p < 0)
             self.edges.append(Edge(edge, margin, open=pole or kind in _BARRIERS))
             # A nonlinear constraint holds only in the end. It is of no help against a pole.
@@ -196,8 +196,8 @@ class Reader:
         """The comparisons and sets that a constraint stands for: one, except for a stack of matrices."""
         kind = _kind(constraint)
         if kind in COMPARISONS:
-            a, b = (*map(self._compact, constraint.args), 0.0)[:2]
-            a, b = (side.toarray() if sp.issparse(side) else side for side in (a, b))
+            sides = [z.toarray() if sp.issparse(z) else z for z in map(self._compact, constraint.args)]
+            a, b = (*sides, 0.0)[:2]
             a = as_complex(a) if is_complex(a) else as_expr(a)
             return [a == b if kind in ("Equality", "Zero") else a >= b if kind == "NonNeg" else a <= b]
         if kind not in ("PSD", "SOC", *_CONES):

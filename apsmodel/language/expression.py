@@ -73,7 +73,7 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs:
         kwargs = _without_defaults(kwargs)
     if is_complex(args) or (kwargs and is_complex(list(kwargs.values()))):
-        builder = BUILDERS[complex](function)
+        builder = BUILDERS["complex"](function)
     try:
         return builder(*args, **kwargs)
     except UntraceableError as error:

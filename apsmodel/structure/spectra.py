@@ -19,6 +19,7 @@ from apsmodel.linalg.linear import Array
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.summands import summands
 
+_STEPS = 8  # no spelling has more operations between the eigenvalues and their sum or maximum
 _ROUNDING = 1e-9  # an asymmetry below this share of the largest entry is rounding in the data
 
 
@@ -95,8 +96,8 @@ class _Chosen:
 
 
 def _chosen(node: Any) -> _Chosen | None:
-    chain = []
-    while len(node.args) == 1 and not isinstance(node, Eigenvalues) and node.size > 0 and len(chain) < 8:
+    chain: list[Any] = []
+    while len(node.args) == 1 and not isinstance(node, Eigenvalues) and len(chain) < _STEPS:
         chain.append(node)
         node = node.args[0]
     if not isinstance(node, Eigenvalues) or node.ndim > 1:

@@ -5,6 +5,7 @@ import sys
 
 from apsmodel.language.expression import builds
 from apsmodel.tracing.rules import (  # noqa: F401  (they register the builders)
+    cmath,
     complexes,
     convolution,
     fourier,
@@ -19,7 +20,7 @@ from apsmodel.tracing.rules import (  # noqa: F401  (they register the builders)
 # A library's module, and the file of its rules. That is imported only once the user has imported the module.
 LAZY: dict[str, str] = {
     f"scipy.{name}": name
-    for name in ("fft", "fftpack", "interpolate", "ndimage", "signal", "spatial", "stats")
+    for name in ("fft", "fftpack", "integrate", "interpolate", "ndimage", "signal", "spatial", "stats")
 }
 
 

@@ -63,7 +63,7 @@ def of_either(*functions: Any) -> Callable[[Rule], Rule]:
     return lambda rule: of_complex(*functions)(builds(*functions)(rule))
 
 
-@builds(complex)
+@builds("complex")
 def _builder(function: Any) -> Rule:
     if function not in RULES:
         raise UntraceableError(

@@ -35,7 +35,8 @@ def window(a: Shape, b: Shape, mode: str, axes: Sequence[int]) -> Window:
 
 def convolution(function: Any, a: Any, b: Any, kept: Window, axes: Sequence[int]) -> Expr:
     """A window of the full convolution along these axes. Either argument may vary, or both."""
-    result = _convolution(function, *sorted((a, b), key=lambda z: not isinstance(z, Expr)), kept, tuple(axes))
+    x, kernel = (a, b) if isinstance(a, Expr) else (b, a)
+    result = _convolution(function, x, kernel, kept, tuple(axes))
     result.alias = Alias(function, [a, b])
     return result
 

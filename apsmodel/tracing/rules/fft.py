@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from apsmodel.language.expression import Expr
+from apsmodel.language.expression import Expr, build
 from apsmodel.language.maps import linear_map
 from apsmodel.language.nodes import as_expr
 from apsmodel.linalg.linear import Array
@@ -56,6 +56,17 @@ def along_one_axis(
     return real_transform(function, x, type, [n], [axis], norm, inverse=inverse)
 
 
+class _Backend:
+    """scipy.fft's own hook, by which its functions take an expression in algebra too."""
+
+    __ua_domain__ = "numpy.scipy.fft"
+
+    @staticmethod
+    def __ua_function__(function: Any, args: Any, options: Any) -> Any:
+        return build(function, *args, **options) if args and isinstance(args[0], Expr) else NotImplemented
+
+
+scipy.fft.register_backend(_Backend)
 declare(scipy.fft)
 for _name in ("dct", "dst", "idct", "idst"):
     for _suffix, _rule in (("", along_one_axis), ("n", real_transform)):

@@ -88,7 +88,7 @@ def transform(function: Any, kind: str, x: Any, s: Any = None, axes: Any = None,
     return linear_map(function, source, forward, adjoint, shown=x)
 
 
-def _one_axis(function: Any, kind: str, x: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Expr:
+def _one_axis(function: Any, kind: str, x: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Any:
     if kind == "hfft":
         return _one_axis(function, "irfft", np.conj(x), n, axis, SWAPPED.get(norm, norm))
     if kind == "ihfft":

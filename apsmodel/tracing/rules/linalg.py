@@ -65,7 +65,7 @@ def solve(a: Any, b: Any) -> Expr:
         X = solve(a, np.eye(n)) @ B
     else:
         stack = np.broadcast_shapes(a.shape[:-2], B.shape[:-2])
-        X = Solve(np.concatenate([np.broadcast_to(M, stack + M.shape[-2:]) for M in (a, B)], -1))
+        X = Solve(as_expr(np.concatenate([np.broadcast_to(M, stack + M.shape[-2:]) for M in (a, B)], -1)))
     return _called(X.reshape(X.shape[:-1]) if b.ndim == 1 else X, np.linalg.solve, a, b)
 
 

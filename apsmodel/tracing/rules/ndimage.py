@@ -18,6 +18,7 @@ from apsmodel.tracing.rules.complexes import of_either, operand
 from apsmodel.tracing.rules.convolution import convolution
 
 Options = dict[str, Any]
+_LONGEST = 4096  # the longest axis for which the weights of a resampling, its length squared, are stored
 # ndimage's name for each way of extending an array, and np.pad's.
 _PADDINGS = {
     "reflect": "symmetric",
@@ -93,6 +94,21 @@ def _by_varying_weights(function: Any, x: Any, widths: Array, options: Options) 
     return convolution(function, padded, kernel, kept, range(x.ndim))
 
 
+def _resampled(
+    function: Any, neutral: float, input: Any, amounts: Any, *, order: int = 3, **options: Any
+) -> Any:
+    """`zoom` or `shift`. It treats each axis by itself, with the weights that it gives the unit vectors."""
+    x = operand(input)
+    if holds_expressions(amounts) or options.keys() - {"mode", "grid_mode"} or max(x.shape) > _LONGEST:
+        raise UntraceableError(f"{function.__name__} is traced in its input, with order, mode and grid_mode.")
+    for amount in np.broadcast_to(amounts, x.ndim):
+        weights = function(np.eye(len(x)), (amount, neutral), order=order, **options)
+        x = np.tensordot(x, weights, (0, 1))  # the axis moves to the end, so after all of them it is back
+    return x
+
+
+of_either(ndimage.zoom)(partial(_resampled, ndimage.zoom, 1.0))
+of_either(ndimage.shift)(partial(_resampled, ndimage.shift, 0.0))
 for _names, _reach in _REACHES.items():
     for _name in _names.split():
         of_either(getattr(ndimage, _name))(partial(_filtered, getattr(ndimage, _name), _reach))

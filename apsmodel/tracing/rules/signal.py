@@ -82,7 +82,8 @@ def _lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
         lines = moving[..., : lines.shape[-1]]
     else:
         lines = signal.lfilter(b, 1.0, lines)
-    return np.moveaxis(Recursion.of(a, lines) if isinstance(a, Expr) else _lfilter(1.0, a, lines), -1, axis)
+    lines = Recursion.of(a, lines) if isinstance(a, Expr) else _lfilter(1.0, a, lines)
+    return np.moveaxis(lines, -1, axis)
 
 
 def _fixed(function: Any, *settings: Any) -> None:
@@ -143,3 +144,27 @@ def _hilbert(x: Any, *, axis: int = -1) -> Any:
     n = x.shape[axis]
     one_sided = np.where(np.arange(n) == 0, 1.0, 1.0 + np.sign(n - 2 * np.arange(n)))
     return np.moveaxis(np.fft.ifft(one_sided * np.fft.fft(np.moveaxis(x, axis, -1))), -1, axis)
+
+
+@of_either(signal.savgol_filter)
+def _savgol(
+    x: Any, window_length: int, polyorder: int, deriv: int = 0, delta: float = 1.0, axis: int = -1
+) -> Any:
+    lines, half = np.moveaxis(x, axis, -1), window_length // 2
+    if not (window_length % 2 and 1 < window_length <= lines.shape[-1]):
+        raise UntraceableError("savgol_filter is traced for an odd window that fits in the signal.")
+    # Column j has the weights that give entry j of one window. The ends use the first and the last window.
+    weights = signal.savgol_filter(np.eye(window_length), window_length, polyorder, deriv, delta)
+    middle = _correlate(lines, weights[:, half].reshape((1,) * (x.ndim - 1) + (-1,)), "valid")
+    ends = lines[..., :window_length] @ weights[:, :half], lines[..., -window_length:] @ weights[:, -half:]
+    return np.moveaxis(np.concatenate([ends[0], middle, ends[1]], -1), -1, axis)
+
+
+@of_either(signal.freqz)
+def _freqz(b: Any, a: Any = 1, worN: Any = 512, whole: bool = False, *, fs: float = 2 * np.pi) -> Any:
+    _fixed(signal.freqz, worN, fs)
+    frequencies, delay = signal.freqz([0, 1], 1, worN, whole, fs=fs)
+    top, bottom = (
+        delay[:, None] ** np.arange(len(taps)) @ taps for taps in (np.atleast_1d(operand(c)) for c in (b, a))
+    )
+    return frequencies, top / bottom
