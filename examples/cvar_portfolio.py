@@ -19,13 +19,12 @@ gains = returns @ shares
 problem = aps.Problem(aps.CVaR(-gains, alpha=0.8), [aps.Simplex(shares), gains.mean() >= wanted])
 
 if __name__ == "__main__":
-    goals, results = np.linspace(5, returns.mean().max() - 0.01, 30), []
-    for wanted.value in goals:
-        results.append(problem.solve())
-    for goal, result in zip(goals[::7], results[::7], strict=True):
+    goals = np.linspace(5, returns.mean().max() - 0.01, 30)
+    frontier = problem.sweep(wanted, goals)
+    for goal, result in zip(goals[::7], frontier[::7], strict=True):
         print(f"mean gain of {goal:.1f}%: {result.status}, mean loss in the worst years {result.fun:.1f}%")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    left.plot([result.fun for result in results], goals, label="best mix")
+    left.plot(frontier.fun, goals, label="best mix")
     left.plot(
         [aps.CVaR(alpha=0.8).value(-returns[firm]) for firm in returns],
         returns.mean(),
@@ -34,7 +33,7 @@ if __name__ == "__main__":
     )
     left.set(xlabel="mean loss in the worst years (%)", ylabel="mean gain (%)")
     left.legend()
-    mixes = np.array([result.x for result in results]).T
+    mixes = frontier.x.T
     held = mixes.max(axis=1) > 1e-6
     right.stackplot(goals, mixes[held], labels=returns.columns[held])
     right.set(xlabel="mean gain (%)", ylabel="share", xmargin=0, ylim=(0, 1))

@@ -23,12 +23,10 @@ if __name__ == "__main__":
     for ax, name, model in zip(
         axes, ["lasso", "MCP"], [aps.Problem(loss + lam * aps.Norm1(w)), problem], strict=True
     ):
-        path = [np.zeros(w.size)]
-        for lam.value in penalties:
-            path.append(model.solve(path[-1]).x)  # each solve starts from the one before
-        kept = [feature for feature, weight in zip(data.feature_names, path[20], strict=True) if weight]
-        print(f"{name} at λ = {penalties[19]:.1f}: keeps {', '.join(kept)}; loss {loss.value(path[20]):.1f}")
-        ax.plot(penalties, path[1:], label=data.feature_names)
+        path = model.sweep(lam, penalties)  # each solve starts from the one before
+        kept = [feature for feature, weight in zip(data.feature_names, path.x[19], strict=True) if weight]
+        print(f"{name} at λ = {penalties[19]:.1f}: keeps {', '.join(kept)}; loss {loss.value(path.x[19]):.1f}")
+        ax.plot(penalties, path.x, label=data.feature_names)
         ax.set(title=name, xlabel="λ", xscale="log", xlim=penalties[[0, -1]])
         ax.minorticks_off()
         ax.set_xticks([50, 20, 10, 5, 2], ["50", "20", "10", "5", "2"])
