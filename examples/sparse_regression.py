@@ -25,7 +25,9 @@ if __name__ == "__main__":
     ):
         path = model.sweep(lam, penalties)  # each solve starts from the one before
         kept = [feature for feature, weight in zip(data.feature_names, path.x[19], strict=True) if weight]
-        print(f"{name} at λ = {penalties[19]:.1f}: keeps {', '.join(kept)}; loss {loss.value(path.x[19]):.1f}")
+        print(
+            f"{name} at λ = {penalties[19]:.1f}: keeps {', '.join(kept)}; loss {loss.value(path.x[19]):.1f}"
+        )
         ax.plot(penalties, path.x, label=data.feature_names)
         ax.set(title=name, xlabel="λ", xscale="log", xlim=penalties[[0, -1]])
         ax.minorticks_off()

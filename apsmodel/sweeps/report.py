@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.scheme.plot import choose_scale, count_along, drawable, pyplot
+from apsmodel.scheme.plot import count_along, drawable, pyplot
 from apsmodel.scheme.result import Result
 
 _DRAWN, _NAMED = 100, 12  # the most unknowns that get a line, and that get a legend
 _DECADES = 1.2  # values that span more than this, in equal ratios or nearly so, get a logarithmic axis
+_WIDE = 300.0  # the ratio from which the objective gets one
 
 
 class Sweep:
@@ -113,7 +114,8 @@ class Sweep:
         for ax in panels[1:]:
             fun = np.where(self.success, self.fun, np.nan)
             ax.plot(along, drawable(fun), color="0.2", **style)
-            choose_scale(ax, fun)
+            if fun[self.success].max(initial=0) > _WIDE * fun[self.success].min(initial=np.inf) > 0:
+                ax.set_yscale("log")
             ax.set_ylabel("objective")
         self._finish(panels, along)
         return axes

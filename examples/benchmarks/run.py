@@ -13,6 +13,7 @@ import large
 import phase
 import published
 import regression
+import sweeps
 from threadpoolctl import threadpool_limits
 
 ROWS = {
@@ -23,6 +24,8 @@ ROWS = {
     "lasso 1000 × 5000": regression.lasso,
     "MCP regression 1000 × 5000": regression.mcp,
     "ℓ1 logistic regression, sparse 5000 × 20,000": regression.logistic,
+    "lasso path of 50 penalties, 1000 × 5000": sweeps.lasso_path,
+    "1,000 three-parameter fits": sweeps.many_fits,
     "NIST regressions": published.nist,
     "minimax set": published.minimax,
     "Broyden tridiagonal in ℓ1, 100,000 unknowns": large.broyden,
