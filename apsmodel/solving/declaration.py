@@ -114,29 +114,27 @@ class Declaration:
 
     def _name_variables(self, x: Mapping[Any, Any], what: str) -> None:
         """A key that names an argument of the user's functions is an unknown, in the shape of its value."""
-        variables = list(self.variables)
+        variables, written = list(self.variables), set(self._written)
         for key, value in x.items():
             place = next((k for k, known in enumerate(variables) if known.answers_to(key)), None)
-            if place is None and isinstance(key, Variable) and self.implicit and len(x) == 1:
+            if place is not None:
+                free = isinstance(key, str) and what == "x0" and variables[place] not in written
+                if free and np.ndim(value) and not _suits(value, variables[place], what):
+                    variables[place] = _variable_like(value, key, what)
+            elif isinstance(key, Variable) and self.implicit and len(x) == 1:
                 variables = [key]
-            elif place is None and isinstance(key, Variable | str) and (what == "x0" or not self.variables):
+            elif isinstance(key, Variable | str) and (what == "x0" or not self.variables):
                 if isinstance(key, Variable) and key.name is None:
                     label([key], caller_names(), invent=False)
                 alone = self.implicit and len(x) == 1 and not variables
                 if alone or any(takes(block.function, str(key)) for block in self._open):
-                    variables = [
-                        known for known in variables if known in self._written or known.name != str(key)
-                    ]
+                    variables = [known for known in variables if known in written or known.name != str(key)]
                     variables.append(key if isinstance(key, Variable) else _variable_like(value, key, what))
                 elif self.implicit and not self.variables:
                     raise ModelError(
                         f"{what} has the key {key!r}, and no function has an argument of that name. Several "
                         "unknowns are matched by name, as in solve(lambda u, v: ..., {'u': u0, 'v': v0})."
                     )
-            elif place is not None and isinstance(key, str) and what == "x0":
-                known = variables[place]
-                if known not in self._written and np.ndim(value) and not _suits(value, known, what):
-                    variables[place] = _variable_like(value, key, what)
         self.variables = variables
 
     def _make_variable(self, x: Any, what: str) -> None:

@@ -125,6 +125,8 @@ def test_named_unknowns_in_blocks_and_as_variables():
     u, v = aps.Variable(2), aps.Variable()
     result = aps.solve(lambda u, v: distance(u) + (v - 1) ** 2, {u: 0, v: 0}, [u <= 1])
     np.testing.assert_allclose([*result[u], result[v]], 1)
+    result = aps.solve(lambda u, v, w: distance(u) + (v - w) ** 2, {"v": 0, "u": 0, "w": 5}, [u <= v, v <= 1])
+    np.testing.assert_allclose([*result[u], result[v], result["w"]], 1, atol=1e-7)
 
 
 @pytest.mark.parametrize(
