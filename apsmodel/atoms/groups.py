@@ -63,6 +63,13 @@ class GroupNorm(Atom):
     def offers(self, method: str) -> bool:
         return not (method == "prox" and self._overlaps) and super().offers(method)
 
+    def members(self, shape: Shape) -> tuple[Array, Array]:
+        """The flat positions in all the groups, group by group, and the group of each."""
+        if self.axis is None:
+            return self._index, self._label
+        places = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), self.axis, -1).ravel()
+        return places, np.arange(places.size) // shape[self.axis]
+
     def _sums(self, z: Array) -> Array:
         if self.axis is not None:
             return z.sum(self.axis, keepdims=True)
@@ -107,12 +114,9 @@ class GroupNorm(Atom):
         import cvxpy as cp
 
         # Groups of one size make one table, with a group a row.
-        if self.axis is not None:
-            places = np.moveaxis(np.arange(z.size).reshape(z.shape), self.axis, -1)
-            tables = [places.reshape(-1, z.shape[self.axis])]
-        else:
-            sizes = np.bincount(self._label)[self._label]
-            tables = [self._index[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+        index, label = self.members(z.shape)
+        sizes = np.bincount(label)[label]
+        tables = [index[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
         rows = [flat(z)[table.ravel()].reshape(table.shape, order="C") for table in tables]
         return sum(cp.sum(cp.norm(table, 2, axis=1)) for table in rows)
 

@@ -7,18 +7,13 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
-from apsmodel.linalg.factorisations import Solve, SparseGram, cholesky, substitution, too_full, upper_gram
-from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled, Selection
+from apsmodel.linalg.factorisations import Solve, cholesky, substitution, upper_gram
+from apsmodel.linalg.linear import Array, Matrix, RowScaled, Selection
 
 Newton: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
-
-_FEW_LEVELS = 50  # more columns of the border than this, and than the unknowns, are kept sparse
-_SMALL = 30_000  # under this many entries, one dense array beats any structure
 
 
 def smallest(a: Array) -> float:
@@ -235,152 +230,3 @@ class ArrayRows(DenseRows):
         else:
             K += self.H
         return K.T
-
-
-class SparseRows(Rows):
-    """A sparse core, with long rows as a low-rank correction and long columns as a border."""
-
-    def __init__(self, A: sp.csr_array, h: Array, B: sp.csr_array | None, earlier: Rows | None) -> None:
-        self.A, self.h, self.B = A, h, B
-        self.transpose, self.squares = A.T, sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape)
-        self._earlier_own = earlier._own if isinstance(earlier, SparseRows) else None
-        self._own: SparseGram | None = None
-        counts = np.bincount(A.indices, minlength=h.size)
-        lengths = np.diff(A.indptr)
-        if B is not None:
-            B = sp.csr_array(
-                (B.data, B.indices, np.pad(B.indptr, (0, h.size - B.shape[0]), "edge")), (h.size,) * 2
-            )
-            self.H = B + sp.diags_array(h)
-        self.long = lengths > too_full(h.size)
-        self.long &= self.long.sum() < np.count_nonzero(h)  # so many full rows are full columns
-        if self.long.any():
-            counts = np.bincount(A.indices[np.repeat(~self.long, lengths)], minlength=h.size)
-        self.edge = (counts > too_full(A.shape[0])) | ((h == 0) & (counts == 0))
-        if B is not None:  # the border has no room for curvature, and an ordering copes with a long column
-            self.edge &= h == 0
-            B = B[~self.edge][:, ~self.edge] if self.edge.any() else B
-        self.border = A[:, self.edge].toarray() if self.edge.any() else np.zeros((A.shape[0], 0))
-        self.inner, self.bend = A[:, ~self.edge] if self.edge.any() else A, B
-        short = self.inner[~self.long] if self.long.any() else self.inner
-        self.core: SparseGram = SparseGram(
-            short, B, earlier.core if isinstance(earlier, SparseRows) else None
-        )
-        self.wide = self.inner[self.long].toarray() if self.long.any() else np.zeros((0, short.shape[1]))
-
-    @cached_property
-    def _hessian_inverse(self) -> Solve:
-        assert self.B is not None
-        n = self.B.shape[0]
-        self._own = SparseGram(sp.csr_array((0, n)), self.B, self._earlier_own)
-        return self._own.inverse(np.zeros(0), self.h[:n])
-
-    def energy(self, force: Array) -> float:
-        return force.dot(self._hessian_inverse(force)) / 2
-
-    def matvec(self, x: Array) -> Array:
-        return self.A @ x
-
-    def rmatvec(self, u: Array) -> Array:
-        return self.transpose @ u
-
-    def column_squares(self, weights: Array) -> Array:
-        return self.squares.T @ weights
-
-    def row_squares(self, weights: Array) -> Array:
-        return self.squares @ weights
-
-    def newton(self, d: Array, refine: bool) -> Newton:
-        if not (self.edge.any() or self.long.any()):
-            return self._eliminated(self.core.inverse(d, self.h), d, int(refine))
-        once = self._bordered(d)
-
-        def newton(force: Array, error: Array) -> tuple[Array, Array]:
-            dx, du = once(force, error)
-            for _ in range(1 + int(refine)):
-                left = np.where(self.long & (d > 0), error + self.A @ dx - du / d, 0.0)
-                more_x, more_u = once(force + self.hessian(dx) + self.rmatvec(du), left)
-                dx, du = dx + more_x, du + more_u
-            return dx, du
-
-        return newton
-
-    def _bordered(self, d: Array) -> Newton:
-        """Eliminate the core, and leave a small system in the long columns' dx and the long rows' du."""
-        edge, long, k = self.edge, self.long, self.border.shape[1]
-        short, root, h = np.where(long, 0.0, d), np.sqrt(d[long]), self.h[~edge]
-        W = self.wide * root[:, None]
-        core = self.core.inverse(d[~long], h + 1e-16 * np.einsum("ij,ij->j", W, W))
-        Y = core(np.hstack([self.inner.T @ (self.border * short[:, None]), W.T]))
-        # The columns' Schur complement is written as a sum of squares: the usual difference cancels.
-        rest = self.border - self.inner @ Y[:, :k]
-        columns = (rest.T * short) @ rest + (Y[:, :k].T * h) @ Y[:, :k] + np.diag(self.h[edge])
-        if self.bend is not None:
-            columns += Y[:, :k].T @ (self.bend @ Y[:, :k])
-        coupling, rows = rest[long] * root[:, None], W @ Y[:, k:] + np.eye(len(W))
-        diagonal = np.concatenate([columns.diagonal() + (1 / rows.diagonal()) @ coupling**2, rows.diagonal()])
-        scale = diagonal**-0.5
-        S = np.block([[columns, coupling.T], [coupling, -rows]]) * scale * scale[:, None]
-        lu, pivots, _ = lapack.dgetrf(S + np.diag(1e-15 * S.diagonal()))
-
-        def once(force: Array, error: Array) -> tuple[Array, Array]:
-            force = force + self.rmatvec(short * error)
-            head = force[~edge]
-            rhs = head @ Y - np.concatenate([force[edge], root * error[long]])
-            tail = scale * lapack.dgetrs(lu, pivots, scale * rhs)[0]
-            dx = np.empty_like(force)
-            dx[edge], dx[~edge] = tail[:k], -core(head) - Y @ tail
-            du = short * (error + self.A @ dx)
-            du[long] = root * tail[k:]
-            return dx, du
-
-        return once
-
-
-def stack(
-    blocks: Sequence[Matrix],
-    border: Matrix,
-    h: Array,
-    B: Matrix | None,
-    small: bool,
-    earlier: Rows | None = None,
-) -> Rows:
-    """The blocks one above another and the border beside them, in the storage that solves fastest."""
-    m, k = border.shape
-    n = h.size - k
-    if not (small or (m * h.size <= _SMALL and h.size <= 200)):
-        blocks = [linear.dense(J) if isinstance(J, Operator) else J for J in blocks]
-        mostly_border = k > max(n, _FEW_LEVELS)
-        if mostly_border or (
-            not linear.is_dense(B) and not isinstance(B, Operator) and _is_sparse(blocks, h.size)
-        ):
-            rows = [linear.sparse(J) for J in blocks] or [sp.csr_array((0, n))]
-            A = sp.vstack(rows, format="csr")
-            A = linear.sparse(sp.hstack([A, sp.csr_array(border)], format="csr") if k else A)
-            A.sum_duplicates()
-            return SparseRows(A, h, None if B is None else linear.sparse(B), earlier)
-        if blocks and not k:
-            return DenseRows(blocks, h, B)
-    array, start = np.empty((m, n + k)), 0
-    for J in blocks:
-        array[start : start + J.shape[0], :n] = linear.dense(J)
-        start += J.shape[0]
-    array[:, n:] = linear.dense(border)
-    return ArrayRows(array, h, B)
-
-
-def _is_sparse(blocks: Sequence[Matrix], n: int) -> bool:
-    """Whether the normal matrix is a sparse one plus a correction of low rank."""
-    long = fill = 0.0
-    for J in blocks:
-        if linear.is_dense(J):
-            long += J.shape[0]
-        elif not isinstance(J, Selection):
-            lengths = np.diff(J.indptr).astype(float)
-            short = lengths[lengths <= too_full(n)]
-            long, fill = long + lengths.size - short.size, fill + short @ short
-    if n * n > linear.MAX_ENTRIES:
-        if long * n > linear.MAX_ENTRIES:
-            raise SubsolverError(f"The Newton system of {n:,} unknowns is too large to store.")
-        return True
-    return n > 200 and long < n / 3 and fill < n * max(n / 20, 30)

@@ -19,6 +19,8 @@ from apsmodel.steps.trial import land
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
 
+_MANY = 100  # with fewer unknowns, one projection costs about the same as any other
+
 
 def first_point(objective: Objective, x: Array) -> Point:
     """The nearest point to x in the sets. Raises `InfeasibleError` if there is none."""
@@ -49,12 +51,26 @@ def first_point(objective: Objective, x: Array) -> Point:
             )
             hidden = hidden if math.isnan(point.fun) else []
     if hidden or objective.outside(point, movable) > 0:
-        given, point = point, _projected(objective, point, (*movable, *hidden))
+        given = point
+        point = (not hidden and _onto_missed(objective, point, movable)) or _projected(
+            objective, point, (*movable, *hidden)
+        )
         if math.isnan(point.fun) and not math.isnan(given.fun):
             point = _inside(objective, point, tuple(movable))
     if math.isnan(point.fun):
         raise objective.complaint(point.x)
     return point
+
+
+def _onto_missed(objective: Objective, point: Point, sets: list[int]) -> Point | None:
+    """The projection onto the sets that the point misses, which costs less, if it lies in the others too."""
+    met = [i for i in sets if not objective.outside(point, [i])]
+    with contextlib.suppress(InfeasibleError):
+        if met and objective.n >= _MANY:
+            missed = tuple(i for i in sets if i not in met)
+            moved = _projected(objective, point, missed, missed)
+            return None if objective.outside(moved, met) else moved
+    return None
 
 
 def _inside(objective: Objective, edge: Point, which: tuple[int, ...]) -> Point:

@@ -15,6 +15,7 @@ from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.scheme import deadline
+from apsmodel.subsolvers.costs import Patience
 from apsmodel.subsolvers.proximal import EPS, DirectPart
 from apsmodel.subsolvers.subproblem import Accuracy
 
@@ -45,7 +46,9 @@ class Accelerated:
     def _force(self, g: Array) -> float:
         return math.sqrt(g @ (g / self.columns))
 
-    def run(self, accuracy: Accuracy, budget: int, start: Array, found: dict[int, Array]) -> Array:
+    def run(
+        self, accuracy: Accuracy, budget: int, start: Array, found: dict[int, Array], patience: Patience
+    ) -> Array:
         """The step. `found` receives the direct terms' multipliers."""
         part, base = self.part, self.part.slope + self.pull
         far, force, inside = self._length(part.center), self._force(base), part.holds_at_zero()
@@ -72,9 +75,8 @@ class Accelerated:
                 self.nearby = min(self.gap, error * max(reach, far)) if reach or far else self.gap
                 near = min(self.gap, error * reach) if decrease > 0 or not inside else math.inf
                 spent = error <= 8 * EPS * (force + self.stiffness * (reach + far))
-                if last or spent or near <= accuracy.relative * abs(decrease):
-                    break
-                if self.nearby <= accuracy.absolute:
+                shortfall = accuracy.shortfall(decrease, near, self.nearby)
+                if last or spent or shortfall <= 1 or patience.is_lost(self.iterations, shortfall):
                     break
             if met > assumed:
                 self.stiffness *= max(1.5, met / assumed)

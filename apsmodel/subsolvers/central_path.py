@@ -191,7 +191,17 @@ class Path:
         a = dv / v
         e = target - 1 - a
         alpha = min(1.0, (1 - min(max(left, 1e-6), 0.01)) / max(-smallest(a), -smallest(e), 1e-3))
-        self._move(self.x + alpha * dx, u + alpha * du, v * (1 + alpha * a), z * (1 + alpha * e))
+        u, v = u + alpha * du, v * (1 + alpha * a)
+        for (rows, _), sides in zip(layout.balls, self.balls, strict=True):
+            # λ starts far higher than it ends, and the rounding from up there must not part u from its side.
+            below, above = np.split(v[sides], 2)
+            price, low = largest(below + above) / 2, below < above
+            u[rows] = np.where(low, below - price, price - above)
+            below[:], above[:] = (
+                np.where(low, below, 2 * price - above),
+                np.where(low, 2 * price - below, above),
+            )
+        self._move(self.x + alpha * dx, u, v, z * (1 + alpha * e))
         return alpha
 
     def _directions(

@@ -14,6 +14,7 @@ from apsmodel.linalg.factorisations import diagonal_of
 from apsmodel.linalg.linear import Array, Matrix, Selection
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.accelerated import Accelerated, product_with
+from apsmodel.subsolvers.costs import Patience
 from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, QuadraticBlock, blocks, has_blocks
 from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
 from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
@@ -32,6 +33,11 @@ class FirstOrder:
     It stops when the duality gap meets the accuracy. Because that gap grows with γ, it also stops when
     the gap over a ball as wide as the step meets it. It reports both.
 
+    Parameters
+    ----------
+    rival : int, optional
+        The iterations that another subsolver would cost. A solve that is heading for more is given up.
+
     Attributes
     ----------
     budget : int
@@ -44,8 +50,9 @@ class FirstOrder:
 
     name = "first-order"
 
-    def __init__(self) -> None:
-        self.budget, self.iterations, self.unmet = 10_000, 0, 0
+    def __init__(self, rival: int | None = None) -> None:
+        self.budget, self.iterations, self.unmet = rival or 10_000, 0, 0
+        self._on_trial, self._patience = rival is not None, Patience(math.inf)
         self._precision, self._reached = _PRECISION, np.zeros(0)
         self._duals: list[Dual] = []
         self._squares: tuple[list[Term], Matrix, Array] | None = None
@@ -75,6 +82,11 @@ class FirstOrder:
         self.iterations, terms = 0, subproblem.terms
         found: dict[int, Array] = {}
         allowed = self.budget
+        if self._on_trial and not self.unmet:
+            # An exact model takes this method a few solves, where it takes a factorisation one.
+            self._patience = Patience(self.budget / (2 if accuracy.final else 1))
+        else:
+            self._patience = Patience(math.inf)
         if all_squares(terms):
             step, gap = self._conjugate_gradients(subproblem, accuracy)
             nearby, precision = gap, 0.0
@@ -95,6 +107,7 @@ class FirstOrder:
                 self._precision = _SLOW_PRECISION
             precision = self._precision if self.iterations else 0.0
         self.unmet = self.unmet + self.iterations if self.iterations >= allowed else 0
+        self.unmet += self.budget * self._patience.lost
         if not math.isfinite(step @ step):
             raise SubsolverError("The step is not finite.")
         return Solution(step, gap, [found[i] for i in range(len(terms))], self.name, nearby, precision)
@@ -119,7 +132,7 @@ class FirstOrder:
         pull = linear.rmatvec(A, least_squares.stack_offsets(terms))
         method = Accelerated(part, times, pull, columns + extra, self._stiffness)
         try:
-            step = method.run(accuracy, budget, np.zeros(n), found)
+            step = method.run(accuracy, budget, np.zeros(n), found, self._patience)
         finally:
             self.iterations = method.iterations
         self._stiffness = method.stiffness
@@ -155,7 +168,7 @@ class FirstOrder:
         before = self.unmet if accuracy.final else 0
         start = self._reached - subproblem.center if before else np.zeros(len(subproblem.center))
         try:
-            last, gap = method.run(accuracy, budget, start, before)
+            last, gap = method.run(accuracy, budget, start, before, self._patience)
         finally:
             self.iterations = method.iterations
         self._duals, self._reached = duals, subproblem.center + method.latest.step

@@ -13,9 +13,9 @@ from apsmodel.scheme import deadline
 from apsmodel.subsolvers import piecewise
 from apsmodel.subsolvers.central_path import Path
 from apsmodel.subsolvers.piecewise import EPS, Layout, Point, Saddle
-from apsmodel.subsolvers.proximal import Folded
+from apsmodel.subsolvers.presolve import Folded
 from apsmodel.subsolvers.screening import screened
-from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem
+from apsmodel.subsolvers.subproblem import SETTLED, Accuracy, Solution, Subproblem
 
 _ITERATIONS = 120
 
@@ -42,12 +42,12 @@ class InteriorPoint:
                 self._layout, self._last = Layout(subproblem.terms), None
             saddle = Saddle(subproblem, self._layout, earlier=self._rows)
             self._rows = saddle.A
-            blur, best = 0.0, None
+            blur, best, enough = 0.0, None, SETTLED * accuracy.absolute * accuracy.final
             if accuracy.absolute and saddle.feasible:
                 blur = saddle.blur()
                 accuracy = replace(accuracy, absolute=max(accuracy.absolute, blur))
                 best = None if self._last is None else saddle.at_rest(self._last)
-            if best is None or not best.gap <= accuracy.absolute:
+            if best is None or not best.gap <= max(accuracy.absolute, enough):
                 best = screened(saddle, accuracy, _minimise, self._last is not None) or _minimise(
                     saddle, accuracy
                 )

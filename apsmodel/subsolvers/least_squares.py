@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from apsmodel.errors import SubsolverError
-from apsmodel.linalg import linear, normal_equations
+from apsmodel.linalg import linear, stacking
 from apsmodel.linalg.factorisations import (
     Solve,
     SparseGram,
@@ -122,7 +122,7 @@ class Normal:
         longest = np.diff(A.indptr).max(initial=0) if sp.issparse(A) else A.shape[1]
         if sp.issparse(self.curvature) and longest > too_full(A.shape[1]):
             # A sparse curvature beside full rows, which are a correction of low rank if they are few.
-            rows = normal_equations.stack([A], np.zeros((A.shape[0], 0)), diagonal, self.curvature, False)
+            rows = stacking.stack([A], np.zeros((A.shape[0], 0)), diagonal, self.curvature, False)
             newton, nothing = rows.newton(np.ones(A.shape[0]), False), np.zeros(A.shape[0])
             return lambda v: newton(-v, nothing)[0]
         if sp.issparse(A) and self.curvature is None and A.nnz:

@@ -25,7 +25,8 @@ from apsmodel.atoms.base import Piece, Set
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Selection
-from apsmodel.linalg.normal_equations import Rows, largest, stack
+from apsmodel.linalg.normal_equations import Rows, largest
+from apsmodel.linalg.stacking import stack
 from apsmodel.subsolvers.subproblem import Solution, Subproblem, Term
 
 EPS = float(np.finfo(float).eps)

@@ -20,6 +20,7 @@ from apsmodel.atoms.kernels import length
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.scheme import deadline
+from apsmodel.subsolvers.costs import Patience
 from apsmodel.subsolvers.dual_blocks import Block, Map
 from apsmodel.subsolvers.proximal import EPS, DirectPart
 from apsmodel.subsolvers.subproblem import Accuracy
@@ -85,6 +86,7 @@ class PrimalDual:
         self.best: tuple[float, Iterate] | None = None  # the feasible iterate with the largest decrease
         self.ceiling = math.inf  # no step has a larger decrease
         self.nearby = math.inf  # the gap of the best iterate, over a ball as wide as it or the centre
+        self.shortfall = math.inf  # the last error, as a multiple of the one allowed
         self.closest = math.inf, 0  # the least error so far in units of rounding, and when it came
 
     def _column_sizes(self) -> Any:
@@ -170,7 +172,9 @@ class PrimalDual:
                     return False
         return True
 
-    def run(self, accuracy: Accuracy, budget: int, start: Array, before: int) -> tuple[Iterate, float]:
+    def run(
+        self, accuracy: Accuracy, budget: int, start: Array, before: int, patience: Patience
+    ) -> tuple[Iterate, float]:
         """The last iterate if it is accurate, or else the best; and its gap.
 
         `before` counts the iterations that led to the step `start`, so that restarts keep their rhythm.
@@ -192,6 +196,7 @@ class PrimalDual:
                 )
                 change = new - state
                 done, spent = self._review(new, change, slope, accuracy)
+                late = late or (not done and patience.is_lost(self.iterations, self.shortfall))
                 if done or late or self.iterations >= budget or (spent and not any(self.single)):
                     if before and not done:
                         self._reweigh(new - anchor)
@@ -249,7 +254,8 @@ class PrimalDual:
         near = min(gap, mismatch + error * reach)
         wide = min(gap, mismatch + error * max(reach, self.far)) if reach or self.far else gap
         descends = decrease > 0 or not self.starts_inside
-        done = (descends and near <= accuracy.relative * abs(decrease)) or wide <= accuracy.absolute
+        self.shortfall = accuracy.shortfall(decrease, near if descends else math.inf, wide)
+        done = self.shortfall <= 1
         if self.best is None or decrease >= self.best[0] or (done and self.convex):
             self.best = decrease, self.latest
         if self.convex and self.best[1] is self.latest:

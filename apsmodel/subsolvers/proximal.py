@@ -8,10 +8,8 @@ of their sum is the chain of their proxes.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,7 +20,7 @@ from apsmodel.atoms.polyhedra import Simplex
 from apsmodel.errors import InfeasibleError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Selection
-from apsmodel.subsolvers.subproblem import Solution, Subproblem, Term, per_atom
+from apsmodel.subsolvers.subproblem import Subproblem, Term, per_atom
 
 EPS = float(np.finfo(float).eps)
 
@@ -68,35 +66,6 @@ def diagonal_squares(term: Term) -> tuple[Array, Array]:
     J = term.matrix
     hessian = np.bincount(J.index, J.factors**2, J.shape[1])
     return 2 * term.weight * hessian, 2 * term.weight * linear.rmatvec(J, term.offset)
-
-
-class Folded:
-    """A subproblem with its sums of squares of single entries moved into the gradient and the metric."""
-
-    def __init__(self, given: Subproblem) -> None:
-        self.given = self.subproblem = given
-        self.moved = [
-            isinstance(t.matrix, Selection) and kind(t.atom, t.shape) is Kind.SQUARES for t in given.terms
-        ]
-        if any(self.moved):
-            hessians, slopes = zip(*map(diagonal_squares, compress(given.terms, self.moved)), strict=True)
-            self.subproblem = replace(
-                given,
-                gradient=given.gradient + sum(slopes),
-                terms=[term for term, moved in zip(given.terms, self.moved, strict=True) if not moved],
-                metric=(proximal_diagonal(given) + sum(hessians)) * given.gamma,
-            )
-
-    def restored(self, solution: Solution) -> Solution:
-        """Its solution, with the moved terms' multipliers."""
-        if self.subproblem is self.given:
-            return solution
-        rest, step = iter(solution.multipliers), solution.step
-        pairs = zip(self.given.terms, self.moved, strict=True)
-        every = [
-            2 * term.weight * term.argument(step).ravel() if moved else next(rest) for term, moved in pairs
-        ]
-        return replace(solution, multipliers=every)
 
 
 def _agree(a: Array, b: Any) -> Array:

@@ -14,7 +14,7 @@ from apsmodel.scheme import deadline
 from apsmodel.subsolvers.active_set import ActiveSet
 from apsmodel.subsolvers.closed_form import ClosedForm
 from apsmodel.subsolvers.conic import Cvxpy
-from apsmodel.subsolvers.costs import worth
+from apsmodel.subsolvers.costs import Work
 from apsmodel.subsolvers.first_order import FirstOrder
 from apsmodel.subsolvers.interior_point import InteriorPoint
 from apsmodel.subsolvers.proximal import all_squares
@@ -27,11 +27,16 @@ SUBSOLVERS: dict[str, Callable[[], Subsolver]] = {
     kind.name: kind for kind in (ClosedForm, InteriorPoint, ActiveSet, WorkingSet, FirstOrder, Cvxpy)
 }
 
-# The first-order method gets a trial ahead of these, above a number of unknowns and a budget of iterations.
-# The last figure scales that budget: a conic solver treats dense rows as sparse ones, and pays for it.
-_RIVALS = {ClosedForm.name: (100, 30, 1), InteriorPoint.name: (100, 80, 1), Cvxpy.name: (30, 1000, 25)}
+# The first-order method gets a trial ahead of these, above a number of unknowns, and if their work would buy
+# it this many iterations. What only Clarabel takes is seldom polyhedral, and so needs more of them.
+_RIVALS = {
+    ClosedForm.name: (100, Work.least_squares, 30),
+    InteriorPoint.name: (100, Work.interior_point, 100),
+    Cvxpy.name: (30, Work.conic, 400),
+}
 # When the model is the objective, more digits cost less than a fresh start does.
-_FINAL, _FINAL_FIRST_ORDER = 1e-10, 1e-3
+_FINAL = {FirstOrder.name: 1e-3, InteriorPoint.name: 1e-15}
+_FINAL_OTHERS = 1e-10
 
 _Plan = list[tuple[Subsolver, bool]]  # each with whether it needs weakly convex penalties split
 
@@ -40,7 +45,7 @@ class Route:
     """The subsolvers that serve one model in one run: the one asked for, or for "auto" the best in order.
 
     Where factorising is dear, the first-order method goes first, with as many iterations a subproblem as cost
-    the same. The first time that it runs out or fails, it gives way for good. So one solve at most is wasted.
+    the same. Once it fails, or is too slow for that, it gives way for good. So one solve at most is wasted.
     """
 
     def __init__(self, choice: str = "auto") -> None:
@@ -132,18 +137,17 @@ class Route:
         """The first-order method, if it deserves a trial ahead of the named subsolver."""
         if self.choice != "auto" or name not in _RIVALS:
             return []
-        (few, least, factor), squares = _RIVALS[name], all_squares(subproblem.terms)
+        (few, work, least), squares = _RIVALS[name], all_squares(subproblem.terms)
         if len(subproblem.center) <= few or (name == ClosedForm.name and not squares):
             return []
-        if name == Cvxpy.name and FirstOrder().refusal(subproblem):
+        if name != ClosedForm.name and FirstOrder().refusal(subproblem):
             return []
         if self._on_trial is not None:  # a second plan shares the first one's verdict
             ongoing = any(plan[0][0] is self._on_trial for plan in self._plans.values())
             return [(self._on_trial, convexify)] * ongoing
-        if (budget := factor * worth(subproblem, squares)) < least:
+        if (budget := work(Work(subproblem))) < least:
             return []
-        self._on_trial = FirstOrder()
-        self._on_trial.budget = int(budget)
+        self._on_trial = FirstOrder(int(budget))
         return [(self._on_trial, convexify)]
 
 
@@ -182,13 +186,12 @@ def _preferences(subproblem: Subproblem) -> list[str]:
     piecewise = [ActiveSet.name] * small + [InteriorPoint.name]
     if operator:
         return [ClosedForm.name, FirstOrder.name, Cvxpy.name]
-    general = [Cvxpy.name, FirstOrder.name] if n <= 300 else [FirstOrder.name, Cvxpy.name]
-    return [ClosedForm.name, WorkingSet.name, *piecewise, *general]
+    return [ClosedForm.name, WorkingSet.name, *piecewise, Cvxpy.name, FirstOrder.name]
 
 
 def _solve(solver: Subsolver, subproblem: Subproblem, accuracy: Accuracy) -> Solution:
     if accuracy.final:
-        share = _FINAL_FIRST_ORDER if solver.name == FirstOrder.name else _FINAL
+        share = _FINAL.get(solver.name, _FINAL_OTHERS)
         accuracy = replace(accuracy, relative=min(accuracy.relative, share))
     return _exact_at_kinks(solver, subproblem, accuracy)
 

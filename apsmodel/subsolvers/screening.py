@@ -15,7 +15,7 @@ import numpy as np
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
-from apsmodel.linalg.normal_equations import stack
+from apsmodel.linalg.stacking import stack
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers.piecewise import Point, Saddle
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem

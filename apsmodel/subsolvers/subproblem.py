@@ -13,6 +13,10 @@ from apsmodel.linalg.linear import Array, Matrix, Selection, matvec
 
 _Fact = TypeVar("_Fact")
 
+# A solver that has gone as far as it can does not solve the same model again for a gap within this many
+# times the absolute accuracy.
+SETTLED = 500.0
+
 
 def per_atom(find: Callable[[Atom, tuple[int, ...]], _Fact]) -> Callable[[Atom, tuple[int, ...]], _Fact]:
     """Remember what is found about an atom and its argument's shape, for as long as the atom lives."""
@@ -96,6 +100,11 @@ class Accuracy:
     relative: float = 0.0
     absolute: float = 0.0
     final: bool = False
+
+    def shortfall(self, decrease: float, gap: float, nearby: float) -> float:
+        """How many times too large the error is, by the relative test of `gap` or the other of `nearby`."""
+        tests = (gap, self.relative * abs(decrease)), (nearby, self.absolute)
+        return min(error / allowed if allowed else math.inf if error else 0.0 for error, allowed in tests)
 
 
 @dataclass(frozen=True)

@@ -105,3 +105,26 @@ def test_a_working_set_of_rows_gives_the_step_that_all_the_rows_give(atom, const
     monkeypatch.setattr(interior_point, "screened", lambda *_: None)
     whole = Route("interior-point").solve(subproblem, Accuracy(1e-11))
     check(subproblem, solution, value(subproblem, whole.step), 1e-9)
+
+
+def test_a_few_full_rows_keep_the_last_digits_at_a_huge_gamma():
+    rng, n = np.random.default_rng(0), 600
+    terms = [
+        Term(aps.SumSquares(), 1.0, np.zeros(30), rng.normal(size=(30, n)), (30,)),
+        Term(aps.Simplex(), 1.0, np.zeros(n), Selection(np.arange(n), n), (n,)),
+    ]
+    subproblem = Subproblem(np.zeros(n), 1e11, -rng.random(n), terms)
+    assert Route("interior-point").solve(subproblem, Accuracy(1e-15)).gap < 1e-12
+
+
+def test_clarabel_without_the_fixed_entries_and_the_links_agrees_with_cvxpy():
+    rng, n = np.random.default_rng(0), 1600
+    known = 2.0 * (rng.random(n) < 0.5)
+    differences = sp.csr_array(sp.vstack([sp.eye_array(n, k=k) - sp.eye_array(n) for k in (1, 40)]))
+    terms = [
+        Term(aps.GroupNorm(axis=0), 1.0, np.zeros(2 * n), differences, (2, n)),
+        Term(aps.Box(0, 0), 1.0, known * rng.random(n), Selection(np.arange(n), n, known), (n,)),
+        Term(aps.Huber(delta=0.3), 0.1, rng.normal(size=n), differences[:n], (n,)),
+    ]
+    subproblem = Subproblem(np.zeros(n), 50.0, np.zeros(n), terms)
+    check(subproblem, Route("cvxpy").solve(subproblem, Accuracy()), least(subproblem))

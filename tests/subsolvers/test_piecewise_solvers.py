@@ -13,7 +13,7 @@ from apsmodel import atoms
 from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Operator, RowScaled, Selection
-from apsmodel.subsolvers import conic
+from apsmodel.subsolvers import cone_program
 from apsmodel.subsolvers.active_set import ActiveSet
 from apsmodel.subsolvers.conic import Cvxpy
 from apsmodel.subsolvers.interior_point import InteriorPoint
@@ -360,14 +360,14 @@ def test_one_instance_follows_changing_subproblems(solver):
 
 def report(monkeypatch, *answers):
     """Make Clarabel report these statuses and errors in turn. Returns the list of the tolerances asked."""
-    run, queue, asked = conic._clarabel, list(answers), []
+    run, queue, asked = cone_program._clarabel, list(answers), []
 
     def scripted(*arguments):
         asked.append(arguments[-1])
         answer = run(*arguments)
-        return conic._Answer(*queue.pop(0), answer.x, answer.y) if queue else answer
+        return cone_program._Answer(*queue.pop(0), answer.x, answer.y) if queue else answer
 
-    monkeypatch.setattr(conic, "_clarabel", scripted)
+    monkeypatch.setattr(cone_program, "_clarabel", scripted)
     return asked
 
 
@@ -385,7 +385,7 @@ def report(monkeypatch, *answers):
 )
 @pytest.mark.parametrize("inside", [False, True])
 def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
-    report(monkeypatch, *[status] * len(conic._TOLERANCES))
+    report(monkeypatch, *[status] * len(cone_program._TOLERANCES))
     with pytest.raises(SubsolverError) as caught:
         Cvxpy().solve(build(13, ["l1", "box"], inside=inside), EXACT)
     assert caught.type is (SubsolverError if inside else error)

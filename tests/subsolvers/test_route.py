@@ -127,11 +127,11 @@ def test_a_refusal_names_the_subsolvers_that_would_do():
 
 
 def test_cvxpy_canonicalises_each_atom_once(monkeypatch):
-    seen, derive = [], cone_forms.ConeForm.__init__
-    monkeypatch.setattr(cone_forms.ConeForm, "__init__", lambda *given: seen.append(1) or derive(*given))
+    seen, derive = [], cone_forms._from_cvxpy
+    monkeypatch.setattr(cone_forms, "_from_cvxpy", lambda *given: seen.append(1) or derive(*given))
     A, x = dense(12, 3), aps.Variable(3)
-    result = aps.solve(aps.Norm2((A @ x) ** 2 - 1) + aps.Norm1(x) / 10, np.ones(3))
-    assert result.subsolver == "cvxpy" and result.counts["subproblems"] > len(seen) == 2
+    result = aps.solve(aps.Norm2((A @ x) ** 2 - 1) + aps.NormInf(x) / 10, np.ones(3))
+    assert result.subsolver == "cvxpy" and result.counts["subproblems"] > len(seen) == 1
 
 
 @pytest.mark.parametrize("in_setting", [False, True])
