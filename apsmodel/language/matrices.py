@@ -38,6 +38,7 @@ class MatrixFunction(Expr):
     """A subclass gives the value (`of`), its shape for one matrix (`own_shape`) and its `derivatives`."""
 
     name: str
+    _last: tuple[Array, Any, Local] | None = None
 
     def __init__(self, arg: Expr) -> None:
         self.args, self.degree = (arg,), arg.degree and max(arg.degree, SMOOTH)
@@ -67,10 +68,17 @@ class MatrixFunction(Expr):
             pass
         return np.full(self.shape, np.nan)[()]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None}
+
     def _local(self, A: Array, out: Any) -> Local:
+        """The derivatives at one evaluation, whose factorisation is done once for all of them."""
+        if (last := self._last) is not None and last[0] is A and last[1] is out:
+            return last[2]
         try:
             if np.isfinite(out).all():
-                return self.derivatives(A, out)
+                self._last = last = A, out, self.derivatives(A, out)
+                return last[2]
         except np.linalg.LinAlgError:
             pass
         return Local(
@@ -238,7 +246,8 @@ class Cholesky(MatrixFunction):
         return np.linalg.cholesky(A)
 
     def derivatives(self, A: Array, out: Any) -> Local:
-        L, W, n = out, np.linalg.inv(out), A.shape[-1]
+        L, n = out, A.shape[-1]
+        W = scipy.linalg.lapack.dtrtri(L, lower=True)[0] if L.ndim == 2 else np.linalg.inv(L)
         half = np.tri(n) - np.eye(n) / 2
 
         def relative(E: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from apsmodel.atoms import Atom, Ball, Box, Norm1, Norm2, NormInf, Quantile, Sphere, SumSquares
 from apsmodel.errors import ModelError, StructureError
+from apsmodel.language.complexes import Complex, Modulus, from_parts
 from apsmodel.language.data import first_bad_entry
 from apsmodel.language.expression import AFFINE, SMOOTH, Comparison, Expr, evaluate, walk
 from apsmodel.language.nodes import Length, Mark, as_expr
@@ -75,6 +76,10 @@ def _compared(
         limit = bound if has_parameter(bound) else evaluate([bound], {})[0]
         box = Box(z, lower=None if relation == "<=" else limit, upper=None if relation == ">=" else limit)
         return [Part(box, source, report=partial(_signed, -sign if relation == ">=" else sign, z.shape, ...))]
+    discs = relation == "<=" and isinstance(z, Modulus) and z.args[0].degree <= AFFINE and not bound.shape
+    if discs and not assumptions.negative(bound):
+        radius = bound if has_parameter(bound) else float(assumptions.value(bound))
+        return [Part(Ball(Complex.of_parts(z.args[0]), radius=radius, norm=np.inf), source, report=_outwards)]
     if relation != "<=" and isinstance(z, Length | Norm2) and (assumptions.value(bound) > 0).all():
         # Away from zero a length is smooth.
         z = Mark(z, "residual")
@@ -153,6 +158,10 @@ def _signed(sign: float, shape: tuple[int, ...], rows: Any, multiplier: Array, z
     full = np.zeros(shape)
     full[rows] = sign * multiplier.reshape(z.shape) + 0.0
     return full[()]
+
+
+def _outwards(multiplier: Array, z: Array) -> Any:
+    return np.abs(from_parts(multiplier.reshape(z.shape)))
 
 
 def _summed(report: Any, multiplier: Array, z: Array) -> Any:

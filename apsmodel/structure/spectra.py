@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.atoms import PSD, LogDet, MaxEigenvalue, NuclearNorm, SpectralNorm
+from apsmodel.atoms import PSD, LogDet, Max, MaxEigenvalue, NuclearNorm, SpectralNorm
 from apsmodel.atoms.eigenvalues import Barrier, OfSymmetric, TopEigenvalues
 from apsmodel.errors import ModelError
 from apsmodel.language.expression import AFFINE, Comparison, Expr, Parameter, Variable, evaluate, walk
+from apsmodel.language.functions import MAXIMUM, MINIMUM
 from apsmodel.language.matrices import Det, Eigenvalues, LogAbsDet
-from apsmodel.language.nodes import Combination, Elementwise, Largest, Mark, Reshape, Sum, Take
+from apsmodel.language.nodes import Combination, Concat, Elementwise, Largest, Mark, Reshape, Sum, Take
 from apsmodel.language.selection import Sort
 from apsmodel.linalg.linear import Array
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.summands import summands
 
+_RISING = (Sum, Largest, Max, Concat, Reshape, Take)
 _STEPS = 8  # no spelling has more operations between the eigenvalues and their sum or maximum
 _ROUNDING = 1e-9  # an asymmetry below this share of the largest entry is rounding in the data
 
@@ -33,9 +35,10 @@ def respelt(roots: Sequence[Expr], assumptions: Assumptions) -> tuple[list[Any],
         return list(roots), []
     definite = {id(node.args[0]) for node in nodes if isinstance(node, PSD)}
     new: dict[int, Any] = {}
+    slopes = _slopes(roots, nodes)
     for node in nodes:
         twin = _on_new_arguments(node, new)
-        if node.degree and (found := _atom(twin, definite)) is not None:
+        if node.degree and (found := _atom(twin, definite, slopes[id(node)])) is not None:
             found.alias = node if found.alias is None and found.args else found.alias
             twin = found
         if twin is not node:
@@ -80,19 +83,47 @@ class _Chosen:
         return self.source.size // self.source.repeats
 
     def extreme(self, k: int, top: bool) -> Any:
-        """The sum of the k largest eigenvalues, or of the k least."""
+        """The sum of the k largest eigenvalues, which is convex, or of the k least, which is concave."""
         M, copies = self.source.args[0] if top else -self.source.args[0], self.source.repeats
         total = MaxEigenvalue(M) if k == 1 else TopEigenvalues(M, k=k * copies) / copies
         return total if top else -total
 
-    def total(self, ranks: Any) -> Any:
-        """The sum of a run of eigenvalues, where it reaches an end of the spectrum."""
-        ranks = np.sort(ranks, axis=None)
-        if (np.diff(ranks) != 1).any() or (ranks[0] and ranks[-1] < self.count - 1):
+    def total(self, ranks: Any, slope: float) -> Any:
+        """The sum of a run of eigenvalues, for a problem that rises with it (slope 1), falls (-1) or either.
+
+        It is the sum out to one end of the spectrum, less the eigenvalues beyond the run. Those stay smooth:
+        their kinks point the other way, so no minimum lies on them.
+        """
+        ranks, copies = np.sort(ranks, axis=None), self.source.repeats
+        below, above = int(ranks[0]), self.count - 1 - int(ranks[-1])
+        if (np.diff(ranks) != 1).any() or (below and above and not slope):
             return None
-        if len(ranks) == self.count:
-            return np.trace(self.source.args[0]) / self.source.repeats
-        return self.extreme(len(ranks), top=ranks[0] > 0)
+        if not (below or above):
+            return np.trace(self.source.args[0]) / copies
+        top = slope > 0 if slope else not above
+        beyond = above if top else below
+        if len(ranks) + beyond == self.count:
+            return None
+        total = self.extreme(len(ranks) + beyond, top)
+        rest = slice(-beyond * copies, None) if top else slice(beyond * copies)
+        return total - self.source[rest].sum() / copies if beyond else total
+
+
+def _slopes(roots: Sequence[Expr], nodes: Sequence[Expr]) -> dict[int, float]:
+    """By id, 1 for a node that the objective or a violation only rises with, -1 if it only falls, else 0."""
+    slopes = {id(root): 1.0 for root in roots}
+    for node in reversed(nodes):
+        signs: Any = [0.0] * len(node.args)
+        if type(node) is Combination:
+            signs = np.sign(node.coefficients)
+        elif isinstance(node, Comparison):
+            signs = {"<=": (1, -1), ">=": (-1, 1)}.get(node.relation, signs)
+        elif isinstance(node, _RISING) or getattr(node, "function", None) in (MAXIMUM, MINIMUM):
+            signs = [1.0] * len(node.args)
+        for arg, sign in zip(node.args, signs, strict=True):
+            slope = sign * slopes[id(node)]
+            slopes[id(arg)] = slope if slopes.get(id(arg), slope) == slope else 0.0
+    return slopes
 
 
 def _chosen(node: Any) -> _Chosen | None:
@@ -118,7 +149,7 @@ def _chosen(node: Any) -> _Chosen | None:
     return found
 
 
-def _atom(node: Any, definite: set[int]) -> Any:
+def _atom(node: Any, definite: set[int], slope: float) -> Any:
     """The node written with atoms, or None."""
     if isinstance(node, LogDet):
         return -Barrier(node.args[0])
@@ -144,7 +175,7 @@ def _atom(node: Any, definite: set[int]) -> Any:
         return SpectralNorm(M) if whole and found.through == "absolute" and found.sign > 0 else None
     if isinstance(node, Largest):
         ranks = ranks.max() if found.sign > 0 else ranks.min()
-    total = found.total(ranks)
+    total = found.total(ranks, slope * found.sign)
     return None if total is None else found.sign * total
 
 
@@ -155,7 +186,7 @@ def _bounded(constraint: Comparison) -> Expr | None:
     found = _chosen(side) if constraint.relation != "==" and side.shape and not bound.shape else None
     if found is None:
         return None
-    top = _atom(Largest(side if side is small else -side, tuple(range(side.ndim))), set())
+    top = _atom(Largest(side if side is small else -side, tuple(range(side.ndim))), set(), 1.0)
     return None if top is None else top <= (bound if side is small else -bound)
 
 

@@ -57,6 +57,13 @@ def test_spellings_reach_a_minimum_at_a_tie(text, U):
     assert result.success and result.fun == pytest.approx(best.solve(cp.CLARABEL), abs=1e-6)
 
 
+def test_algebraic_connectivity_is_greatest_at_a_tie():
+    """Equal weights are best on a cycle, where the second and third eigenvalues are equal."""
+    B, w = np.eye(6) - np.roll(np.eye(6), 1, 0), aps.Variable(6)
+    result = aps.solve(-np.linalg.eigvalsh((B * w) @ B.T)[1], np.arange(1, 7) / 21, [aps.Simplex(w)])
+    assert result.success and result.fun == pytest.approx(-1 / 6)
+
+
 @pytest.mark.parametrize("n", [4, 25])
 def test_the_graphical_lasso_satisfies_its_optimality_conditions(n):
     C, X = np.cov(np.random.default_rng(1).normal(size=(n, 3 * n))), aps.Variable((n, n))
