@@ -24,6 +24,7 @@ _RUNG = 8.0  # between the spans that are compared. A kink's apparent curvature 
 _STEADY = 4.0  # a smooth function's grows by less than this
 _SHORTER, _LONGER = 9, 5  # the rungs that are tried on each side
 _AGREEMENT = 0.1  # values and gradients agree if they differ by this share of the curvature's effect
+_SLIGHT = 1e-4  # a size this far below the largest may be an accident of passing near zero
 _FAINT = 1e4  # a curvature whose effect is within this factor of rounding is measured over a longer span
 
 
@@ -96,32 +97,48 @@ class Lagrangian:
 
     def _settled(self, direction: Array) -> Array:
         """The product over a span that is short beside the function's width, and long beside its noise."""
-        first = self._sample(direction, _BLURRED_SPAN if self.model.objective.differenced else _SPAN)
+        blurred = self.model.objective.differenced
+        first = self._sample(direction, _BLURRED_SPAN if blurred else _SPAN)
         if first is None:
             return 0 * direction
-        if first.miss <= _AGREEMENT * first.bend and first.bend >= _FAINT * self._floor:
-            self.noise = max(self.noise, min(first.miss, CLEAR * self._floor))
+        # Values that are in line only because the span is too short to move them show nothing.
+        slight = blurred or np.abs(direction).max() < _SLIGHT * self.size.max()
+        if self._agrees(first) and not (slight and self._is_faint(first)):
+            self.noise = max(self.noise, first.miss)
             return first.change
-        long = first
-        for _ in range(_SHORTER if first.miss > CLEAR * self._floor else 0):
+        shorter = None if self._agrees(first) else self._over_shorter(direction, first)
+        return self._over_longer(direction, first) if shorter is None else shorter
+
+    def _agrees(self, sample: _Sample) -> bool:
+        return sample.miss <= _AGREEMENT * sample.bend + CLEAR * self._floor
+
+    def _is_faint(self, sample: _Sample) -> bool:
+        return sample.bend + sample.miss < _FAINT * self._floor
+
+    def _over_shorter(self, direction: Array, long: _Sample) -> Array | None:
+        """The product over the first span at which the curvature stops growing, before rounding hides it."""
+        for _ in range(_SHORTER):
             short = self._sample(direction, long.span / _RUNG)
             if short is None or short.bend + short.miss <= CLEAR * self._floor:
                 break
             if short.curvature <= _STEADY * long.curvature and short.miss <= short.bend:
                 return short.change
             long = short
-        short, noise = first, first.miss
+        return None
+
+    def _over_longer(self, direction: Array, short: _Sample) -> Array:
+        """The same, upwards. The errors on the way are noise, and a kink's grow all the way."""
         for _ in range(_LONGER):
-            longer = self._sample(direction, short.span * _RUNG)
-            if longer is None:
+            faint = self._is_faint(short)
+            self.noise = max(self.noise, short.miss)
+            if (long := self._sample(direction, short.span * _RUNG ** (1 + faint))) is None:
                 break
-            if short.curvature <= _STEADY * longer.curvature and short.bend >= _FAINT * self._floor:
-                self.noise = max(self.noise, noise)
-                return (short if short.miss <= _AGREEMENT * short.bend else longer).change
-            short, noise = longer, max(noise, longer.miss)
-        # Nothing shows any curvature. Either there is none, or the errors of a kink have grown all the way.
-        self.noise = max(self.noise, noise)
-        return 0 * direction
+            if faint and self._agrees(long) and not self._is_faint(long):
+                return long.change
+            if not faint and short.curvature <= _STEADY * long.curvature:
+                return (short if self._agrees(short) else long).change
+            short = long
+        return short.change if self._agrees(short) else 0 * direction
 
     def _sample(self, direction: Array, span: float) -> _Sample | None:
         """On the side that the bounds and the function's domain leave open."""

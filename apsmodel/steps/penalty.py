@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from apsmodel.errors import SubsolverError
 from apsmodel.language.expression import AFFINE
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
@@ -84,7 +85,11 @@ class Penalty:
         objective, which = self.objective, tuple(self.objective.penalties)
         if not self.distance(point):
             return True
-        for i, J in zip(which, objective.jacobians(point, which), strict=True):
+        try:
+            jacobians = objective.jacobians(point, which)
+        except SubsolverError:
+            return objective.violation(point) <= EXACT
+        for i, J in zip(which, jacobians, strict=True):
             # Where a row's slope vanishes with it, only its variation at the start can give it a scale.
             varies, first = linear.magnitudes(J, self._size(point)), self._first[i]
             allowed = level * np.minimum(np.maximum(varies, 1e-3 * np.minimum(first, 1)), 1)

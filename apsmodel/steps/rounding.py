@@ -16,6 +16,8 @@ CLEAR = 100.0  # a change of this many rounding errors is no accident
 UNDERFLOW = 1e-200  # squares of smaller numbers are lost
 _RESOLUTION = 1e-14  # a change of x that is this small, relatively, is not worth a step
 _SHORT = 1e-6  # a step below this share of x is one that the rounding of x can disturb
+_STILL = 1e-9  # an unknown that has moved by less than this share of itself has shown no range
+_RANGES = 30.0  # an unknown's length is within this factor of its range
 _WILD = 1e4  # a set's multiplier may add at most this many times the scale
 _SPENT = 1e-24  # at a least value of zero, this share of the run's decrease is nothing
 _DROP = 1e3  # the most decrease that counts for that, so that a wild start does not set the standard
@@ -44,12 +46,8 @@ class Rounding:
         as with a date, or an accident of passing near zero.
         """
         size, covered = np.abs(point.x), self._high - self._low
-        moved = covered > 1e-9 * size
-        size = np.where(
-            moved,
-            np.clip(size, 1e-4 * np.minimum(covered, 1e2), np.maximum(1e2 * covered, 1e-6 * size)),
-            size,
-        )
+        offset = np.maximum(_RANGES * covered, _SHORT * size)
+        size = np.where(covered > _STILL * size, np.clip(size, covered / _RANGES, offset), size)
         return np.where(size > EPS * size.max(), size, size.max() or 1.0)
 
     def measure(self, trial: Trial) -> tuple[float, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from apsmodel.models.objective import Objective, Point
 from apsmodel.scheme.run import Ending
-from apsmodel.steps.penalty import ACCEPTABLE, EXACT, Penalty
+from apsmodel.steps.penalty import ACCEPTABLE, EXACT, FEASIBLE, Penalty
 from apsmodel.steps.rounding import CLEAR, EPS
 from apsmodel.steps.trial import Trial, evaluated, land, moved_to, terms_of
 from apsmodel.verdict import edges, endings, epsilon, runaway
@@ -23,6 +23,7 @@ from apsmodel.verdict.tolerances import LOOSEST, Tolerances
 Decision = Ending | Resume | None
 
 _RESTORATIONS = 4  # in one run
+_SLOW, _CRAWL = 10, 50  # iterations on equations without halving: then accept less; then try least squares
 _TIGHTER = 100.0  # the penalty's weight grows by this when its minimum is infeasible
 _HELPED = 0.9  # and grows again only if that cut the violation to this share
 _POLISHES = 200  # the most steps towards tol whose decrease rounding hides
@@ -64,6 +65,7 @@ class Judge:
         self._answer: tuple[Point, Trial | None] | None = None  # in place of the oracle's best
         self._stationarity: float | None = None
         self._violation, self._restorations = math.inf, _RESTORATIONS
+        self._slow = 0
         self._feasible: Point | None = None  # the last point that was seen to meet the constraints
 
     def review(self, report: Report) -> Decision:
@@ -121,10 +123,18 @@ class Judge:
         return endings.undetermined(self.objective.structure.layout, point.x, running)
 
     def _solved_equations(self, report: Report) -> Decision:
+        """Any feasible point answers equations. More digits are taken only while they come quickly."""
         point, penalty = report.point, report.penalty
-        if penalty is None or point is None or point is not self._feasible or not penalty.stands_alone:
+        if penalty is None or point is None or not penalty.stands_alone:
             return None
-        return self._pass(endings.SOLVED, point, None, 0.0) if penalty.feasible(point, EXACT) else None
+        halved = report.step.accepted and report.step.decrease >= penalty.weight * penalty.distance(point)
+        self._slow = 0 if halved else self._slow + 1
+        level = EXACT if halved else FEASIBLE if self._slow < _SLOW else ACCEPTABLE
+        if self._slow == _CRAWL and self.standard.accelerated:
+            point = restored(self.objective, penalty, point, point, self._minimise, attempts=1)
+        elif point is not self._feasible:
+            return None
+        return self._pass(endings.SOLVED, point, None, 0.0) if penalty.feasible(point, level) else None
 
     def _met_tol(self, report: Report) -> Decision:
         step, trials = report.step, report.trials
@@ -169,8 +179,14 @@ class Judge:
                 and penalty.steer(trial.model, point.x, trial.step, trial.predicted)
             ):
                 return Resume()  # the step gained by leaving the constraints
-            ending = self._schedule.exhausted(report)
-            return endings.with_gain(ending, finding.left) if ending else Resume(trial)
+            if (ending := self._schedule.exhausted(report)) is None:
+                return Resume(trial)
+            outside = penalty is not None and not penalty.feasible(point, ACCEPTABLE)
+            return (
+                self._outside(report, penalty, point, True)
+                if outside and penalty
+                else endings.with_gain(ending, finding.left)
+            )
         excused = trial is not None and finding.left > certificate.tolerances.enough(trial)
         if excused and trial is not None and (edge := self._at_edge(certificate, trial)):
             return edge

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,11 +34,16 @@ def in_sets(objective: Objective, point: Point) -> bool:
 
 
 def restored(
-    objective: Objective, penalty: Penalty, point: Point, start: Point, minimise: Minimiser
+    objective: Objective,
+    penalty: Penalty,
+    point: Point,
+    start: Point,
+    minimise: Minimiser,
+    attempts: int | None = None,
 ) -> Point:
     """A feasible point or, if none is found, the least violation that was."""
     best = point
-    for scaled, x in _attempts(point, start):
+    for scaled, x in itertools.islice(_attempts(point, start), attempts):
         try:
             found = objective.at(minimise(_violations(objective, scaled), x, _ITERATIONS)[1].x)
         except (SubsolverError, ModelError):  # a start outside the functions' domain

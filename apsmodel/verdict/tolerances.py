@@ -46,7 +46,7 @@ class Tolerances:
 
     def _is_lost(self, trial: Trial, ulps: float) -> bool:
         """Whether the step moves every unknown by no more than this many roundings."""
-        size = np.maximum(np.abs(trial.origin.x), self.sizes.typical(trial.origin))
+        size = np.maximum(np.abs(trial.origin.x), self.sizes.typical(trial.origin) / _OFFSET)
         return bool((np.abs(trial.step) <= ulps * EPS * size).all())
 
     def enough(self, trial: Trial) -> float:
