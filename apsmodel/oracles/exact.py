@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from apsmodel.acceleration.shortcut import Shortcut
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Point
 from apsmodel.scheme.loop import Proposal, Step
-from apsmodel.steps.trial import Improver, Stepper, Trial, attempt, evaluated, guard
+from apsmodel.steps.trial import Improver, ModelStepper, Stepper, Trial, attempt, evaluated, guard
 from apsmodel.verdict.report import Outcome, Report, Resume, Workings, outcome_at
 
 _HIDDEN = 10.0  # a decrease within this many floors of rounding says nothing about its step
@@ -26,6 +27,8 @@ class ExactOracle:
         Offers a point that is taken in place of y when it is lower.
     demand : float
         The σ/2 of the rule's test.
+    shortcut : Shortcut or None
+        Now and then offers a stationary point, which is tested first against a bound on d.
     """
 
     def __init__(
@@ -35,10 +38,11 @@ class ExactOracle:
         improver: Improver | None,
         workings: Workings,
         demand: float,
+        shortcut: Shortcut | None = None,
     ) -> None:
         self.plain, self.improver, self.workings, self.demand = plain, improver, workings, demand
         self.objective, self.penalty = workings.stepper.objective, workings.stepper.penalty
-        self.counts = self.objective.counts
+        self.shortcut, self.counts = shortcut, self.objective.counts
         self.point = self.best = start
         self.fun, self.subsolver = start.fun, ""
         self._trials: list[Trial] = []  # this iteration's, the one proposed first
@@ -52,10 +56,17 @@ class ExactOracle:
         if missed is not None and missed.point is not None and self._told.restores:
             self._trials = [missed]
             return Proposal(missed.point.x, math.sqrt(missed.decrease / gamma))
+        far = None if self.shortcut is None or missed else self.shortcut.offer(self.point, gamma)
+        if far is not None and (proposal := self._unchecked(far)) is not None:
+            return proposal
         better = self._better(gamma)
         plain = None if self.plain is None else self._plain(gamma, better)
         base = better if self.plain is None else plain
         self._trials = [trial for trial in (better, plain) if trial is not None]
+        if self.shortcut is not None:
+            self.shortcut.count(self._trials)
+        if far is not None and far.point is not None:  # solving may have raised the penalty's weight
+            self._trials.append(replace(far, decrease=self.objective.difference(self.point, far.point)))
         if missed is not None and self.improver is not None:
             self._trials.append(missed)
             base, self._told = base or missed, Resume()
@@ -68,6 +79,17 @@ class ExactOracle:
         self.counts["failures"] += math.isnan(chosen.decrease)
         assert chosen.point is not None
         return Proposal(chosen.point.x, base.length / base.gamma)
+
+    def _unchecked(self, far: Trial) -> Proposal | None:
+        """The shortcut's point, if it passes the rule's test whatever the plain step may be."""
+        assert self.shortcut is not None and far.point is not None
+        self._offer = None
+        stepper = self.plain if isinstance(self.plain, ModelStepper) else self.workings.stepper
+        bound = self.shortcut.bound(stepper, self.point, far.gamma)
+        if not far.decrease >= self.demand * far.gamma * bound**2:
+            return None
+        self._trials, self.subsolver = [far], far.subsolver
+        return Proposal(far.point.x, bound)
 
     def _better(self, gamma: float) -> Trial | None:
         if self.improver is None:
@@ -104,6 +126,8 @@ class ExactOracle:
         """Move if the candidate was accepted."""
         if step.accepted:
             self._move(self._trials[0])
+            if self.shortcut is not None and (witness := self.shortcut.witness(self.point, step.gamma)):
+                self._trials = [witness]
         self._modelled = next((trial for trial in self._trials if trial.model), self._modelled)
         return Report(step, self.point, self.best, self.penalty, self.workings, self._trials)
 

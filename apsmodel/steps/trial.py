@@ -32,6 +32,8 @@ class Trial:
         The model's decrease along the step, and how much more a step as long as it or x could find.
     point, decrease
         Where the step or its improvement leads, and the objective's decrease, once evaluated.
+    claim : {"", "stationary", "minimum"}
+        For a step of zero that only carries multipliers, what their finder took the origin to be.
     """
 
     origin: Point
@@ -48,6 +50,7 @@ class Trial:
     decrease: float = math.nan
     rounding: tuple[float, float] | None = None
     precision: float = 0.0  # the share of the objective's scale that the subsolver cannot resolve
+    claim: str = ""
 
     @property
     def restraint(self) -> Array:

@@ -224,6 +224,8 @@ class Judge:
         assert trial is not None
         if not self.standard.accelerated or self.objective.structure.affine or finding.undamped is None:
             return None
+        if trial.claim == "minimum":
+            return None  # its finder has seen the inertia
         if trial.precision and finding.curvature is None and point.fun != self._path.start.fun:
             return None  # a first-order subsolver does not show which constraints are active
         trial, worth = replace(trial, origin=point), 4 * certificate.tolerances.worth(trial)

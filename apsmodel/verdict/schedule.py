@@ -56,6 +56,8 @@ class Schedule:
             self._idle = self._next = 0
         else:
             self._idle += 1
+        if own and trials[0].claim:
+            return True
         if gain <= self._rtol * abs(point.fun) and gain < self._failed / _RETRY and trials:
             self._failed = gain
             return report.penalty is None or report.penalty.feasible(point)

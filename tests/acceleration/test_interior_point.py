@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 import apsmodel as aps
 from apsmodel.acceleration.interior.lifting import Unsuited
-from apsmodel.acceleration.interior.method import InteriorPoint
+from apsmodel.acceleration.interior.method import PrimalDual
 from apsmodel.acceleration.interior.scaled import Scaled
 from apsmodel.language.program import Layout
 from apsmodel.models.objective import Objective
@@ -27,7 +27,7 @@ def quiet():
 
 def method(cost, x, x0, constraints=()):
     objective = Objective(classify(cost, constraints, Layout([x])))
-    return InteriorPoint(objective, objective.at(np.ravel(x0).astype(float)))
+    return PrimalDual(objective, objective.at(np.ravel(x0).astype(float)))
 
 
 def solved(*problem):

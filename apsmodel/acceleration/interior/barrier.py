@@ -31,6 +31,7 @@ _LONG = 0.8  # a step that the sides cut to less than this is centred again
 _LEAP = 100  # a step this many times as long as x has met no curvature, and is damped
 _CENTRINGS, _CORRECTIONS, _HALVINGS = 2, 3, 25
 _JAMMED, _JAMS = 1e-5, 5  # so many steps in a row that are this short end the run
+_IDLE, _IDLES = 1e-7, 25  # and so do so many at one μ that change the cost this little for each unknown
 
 
 class Iterate(NamedTuple):
@@ -77,7 +78,7 @@ class Barrier:
         self._sided = np.bincount(self.row, minlength=problem.m) > 0
         self._equalities = self._hard & ~self._sided
         self._begin(problem.start)
-        self.held, self._jams = self.point.slack > self.room, 0
+        self.held, self._jams, self._idle = self.point.slack > self.room, 0, 0
         self._filter = Filter(self.point.violation, problem.m)
         self._differentiate()
         if self._equalities.any():
@@ -130,7 +131,7 @@ class Barrier:
             size = max(1.0, float(np.abs(u).sum()) / (_USUAL_MULTIPLIER * max(len(u), 1)))
             gap = np.abs(self.point.residual - self.problem.curvature * u).max(initial=0.0)
             error = max(np.abs(self.force).max() / size, gap)
-            if not math.isfinite(error) or self._jams >= _JAMS:
+            if not math.isfinite(error) or self._jams >= _JAMS or self._idle >= _IDLES:
                 raise Unsuited
             while self.mu > _NOISE**2 and error <= max(_CENTRED * self.mu, _NOISE):
                 if np.abs(slack * room - self.mu).max(initial=0.0) > _CENTRED * self.mu * size:
@@ -140,6 +141,7 @@ class Barrier:
                 fall = min(max(_SLOWEST, self.mu**-0.5), _FASTEST) if taken <= 1 else _SLOWEST
                 solved, self.mu, taken = self.mu, self.mu / fall, 0
                 self._filter.clear()
+                self._idle = 0
             yield solved
             self._step()
             taken += 1
@@ -159,6 +161,7 @@ class Barrier:
             along = self._direction(d.target, point.residual * ~self._equalities)
             d = d._replace(u=np.where(self._equalities, along.u, d.u))
         self.point = trial
+        self._idle += abs(trial.cost - point.cost) < _IDLE * problem.n
         self._jams = self._jams + 1 if alpha < _JAMMED else 0
         dual = d.dual * alpha / d.primal  # the multipliers keep pace with a step that was cut back
         self.u, self.room = self.u + np.where(self._sided, dual, alpha) * d.u, self.room + dual * d.room

@@ -20,6 +20,8 @@ from apsmodel.scheme import deadline
 _POLISH_FROM, _POLISH_EVERY = 2e-8, 50  # the first μ at which the polish is tried, and its fall between tries
 _LAST_MU = 1e-15
 _LAST_STEPS = 30  # the most steps after a failed polish
+_PER_ENTRY = 50  # multiplications that forming and moving one entry of the Hessian is worth
+_FLAT = 1e-7  # damping this slight makes up for a direction with no curvature, and not for a saddle
 _FAR = 1e12  # units from the origin, at which the problem is taken to have no minimum
 _ROUNDING = 1e-13  # how far a set may be missed, as a share of the size of its argument or of x
 
@@ -28,15 +30,18 @@ class End(NamedTuple):
     """Where a run ended. `multipliers` has, for each part, a subgradient of its weighted atom there.
 
     That of a penalty is the constraint's own multiplier, for rows that are not scaled. Unless `exact`, the
-    run was cut short or its last digits could not be had.
+    run was cut short or its last digits could not be had. `gap` is what the multipliers lack of being
+    complementary, and `convex` says that the Hessian has no negative curvature along the active rows.
     """
 
     point: Point
     multipliers: dict[int, Array]
     exact: bool
+    gap: float
+    convex: bool
 
 
-class InteriorPoint:
+class PrimalDual:
     """A run from a point. Making it raises `Unsuited` if some part has no smooth or piecewise form."""
 
     def __init__(self, objective: Objective, point: Point) -> None:
@@ -48,6 +53,12 @@ class InteriorPoint:
         self.problem = Scaled(self.lifting, point.x, size)
         self.system = System(self.problem.n, self.problem.m)
         self.steps = 0
+
+    def work(self) -> float:
+        """About how many multiplications a step takes, from the patterns at the start."""
+        problem = self.problem
+        H = problem.hessian(problem.start, np.ones(problem.m))
+        return self.system.analyse(H, problem.jacobian(problem.start)).work + _PER_ENTRY * len(H.values)
 
     def run(self, most: int) -> End | None:
         """At most so many steps. None if they end outside the sets, or where the objective has no value."""
@@ -71,4 +82,5 @@ class InteriorPoint:
         size = max(float(np.abs(z).max()) for z in [point.x, *(point.arguments[i] for i in objective.sets)])
         if math.isnan(point.fun) or objective.outside(point, objective.sets) > _ROUNDING * size:
             return None
-        return End(point, self.lifting.multipliers(at.x, self.problem.unscaled(u), point.arguments), exact)
+        multipliers = self.lifting.multipliers(at.x, self.problem.unscaled(u), point.arguments)
+        return End(point, multipliers, exact, self.problem.gap(at, u), self.system.damping <= _FLAT)

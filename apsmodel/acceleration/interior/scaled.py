@@ -180,6 +180,13 @@ class Scaled:
         rows, columns = H.rows[upper], H.columns[upper]
         return Entries(rows, columns, H.values[upper] * self._unit[rows] * self._unit[columns])
 
+    def gap(self, at: Values, u: Array) -> float:
+        """The rows' values less ``u * r - curvature * u**2 / 2``, bounded above, in the user's units."""
+        excess = at.rows - self.curvature * u
+        room = np.abs(np.where(excess > 0, self.upper, self.lower) - u)
+        room = np.where(room < math.inf, room, np.abs(u))  # a constraint, which holds to rounding
+        return self._energy * float(np.fmin(room, np.abs(excess) / self.curvature) @ np.abs(excess))
+
     def unscaled(self, u: Array) -> Array:
         """Multipliers in the user's units. The force on a fixed unknown goes to bounds that can bear it."""
         u, (rows, columns, slopes) = u * self._energy / self._reach, self._tight
