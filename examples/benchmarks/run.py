@@ -9,6 +9,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import diffraction
 import large
 import phase
 import published
@@ -21,6 +22,7 @@ ROWS = {
     "ℓ1 phase retrieval 1600 × 200": phase.medium,
     "ℓ1 phase retrieval 1600 × 200, columns scaled 1 to 100": partial(phase.against_lbfgs, 1600, 200, 100, 3),
     "ℓ1 phase retrieval 8000 × 1000": partial(phase.against_lbfgs, 8000, 1000, 1, 1 / 1.5),
+    "ℓ1 coded diffraction, complex 128 × 128": diffraction.coded,
     "lasso 1000 × 5000": regression.lasso,
     "MCP regression 1000 × 5000": regression.mcp,
     "ℓ1 logistic regression, sparse 5000 × 20,000": regression.logistic,
