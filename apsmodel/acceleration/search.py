@@ -42,8 +42,8 @@ class Search:
         stepper.metric = self._scaling.metric
         self.natural = natural_gamma(self.model, start, stepper.metric)
         self.reach = self.natural * (1e6 if not (self.model.curved or self.model.has_slope) else 1.0)
-        if self.model.exact and stepper.route.first(stepper.subproblem(start, 1.0)) == "working-set":
-            self.reach *= 1e4  # it needs no damping, which would only hold back the last digits
+        if self.model.exact and stepper.route.first(stepper.subproblem(start, 1.0)) != "closed-form":
+            self.reach *= 1e6  # one solve can then be the whole run: damping only holds back the last digits
         terms = self.model.at(start).terms
         able = stepper.route.choice != "closed-form" and (
             self.objective.program.exact or self.objective.n <= DENSE

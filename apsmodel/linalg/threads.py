@@ -15,23 +15,27 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders: list[Any] = []  # the limit, once for each solve that is under it
+_holders: list[Any] = []  # each pool's own count of threads, once for each solve that is under the limit
 
 
 @functools.cache
 def _pools() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """The limit is the whole process's, so it is lifted when the last solve that needs it ends."""
     with _lock:
-        _holders.append(_holders[0] if _holders else _pools().limit(limits=1))
+        _holders.append(_holders[0] if _holders else [pool.get_num_threads() for pool in _pools()])
+        if len(_holders) == 1:
+            for pool in _pools():
+                pool.set_num_threads(1)
     try:
         yield
     finally:
         with _lock:
-            limit = _holders.pop()
+            counts = _holders.pop()
             if not _holders:
-                limit.restore_original_limits()
+                for pool, count in zip(_pools(), counts, strict=True):
+                    pool.set_num_threads(count)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from apsmodel.acceleration.lbfgs import LimitedMemory
 from apsmodel.acceleration.relief import Relieved
 from apsmodel.acceleration.search import Search
 from apsmodel.errors import SubsolverError
+from apsmodel.language.program import Program
 from apsmodel.linalg.linear import Array, Operator
 from apsmodel.models.linearisation import Model, Newton, form_model
 from apsmodel.models.objective import Objective, Point
@@ -29,11 +32,15 @@ from apsmodel.steps.trial import Improver, ModelStepper, Stepper, Trial
 from apsmodel.structure.composite import UserProx
 from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT, Structure
 from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.subsolvers.working_set import WorkingSet
 from apsmodel.verdict.judge import Judge, Standard
 from apsmodel.verdict.report import Outcome, Workings
 
 _SMALL = 60  # up to this many unknowns, dense BFGS beats its limited-memory form
 _INNER_ITERATIONS = 400
+
+# What subsolvers keep from one solve of a problem to the next, for as long as its analysis lives.
+_MEMORIES: WeakKeyDictionary[Program, dict[str, Any]] = WeakKeyDictionary()
 
 
 def full_oracle(
@@ -124,12 +131,14 @@ def _fast_stepper(
     beside = separate and method.form == PROX_GRADIENT  # the plain step is cheap, and has its own subsolver
     known = objective.structure.affine or method.form != PROX_GRADIENT
     model = Newton(objective) if known else base.model
-    route = Route("auto" if beside else method.subsolver)
+    route = Route("auto" if beside else method.subsolver, _MEMORIES.setdefault(objective.program, {}))
     stepper = ModelStepper(model, route, LOOSE, base.penalty)
     if not (beside and closed):
         return stepper
     atoms = [term.atom for term in base.model.at(start).terms]
     simple = all(atom.offers("pieces") or atom.offers("convex_part") for atom in atoms)
+    if not simple and objective.structure.affine:
+        simple = WorkingSet().refusal(stepper.subproblem(start, 1.0)) is None
     return stepper if simple and (known or objective.n <= _SMALL or _has_hessian(model, start)) else None
 
 

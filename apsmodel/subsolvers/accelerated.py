@@ -31,6 +31,8 @@ class Accelerated:
     ----------
     gap, nearby : float
         What the last step leaves: in all, and within a ball as wide as the step or the centre.
+    slope, diagonal : ndarray
+        Those whose direct minimiser the last step is.
     """
 
     def __init__(
@@ -40,7 +42,8 @@ class Accelerated:
         self.columns = part.levelled(np.maximum(columns, 1e-12 * columns.max() or 1.0))
         self.iterations, self.gap, self.nearby = 0, math.inf, math.inf
 
-    def _length(self, s: Array) -> float:
+    def length(self, s: Array) -> float:
+        """The norm that the steps are taken in."""
         return math.sqrt(s @ (s * self.columns))
 
     def _force(self, g: Array) -> float:
@@ -51,7 +54,7 @@ class Accelerated:
     ) -> Array:
         """The step. `found` receives the direct terms' multipliers."""
         part, base = self.part, self.part.slope + self.pull
-        far, force, inside = self._length(part.center), self._force(base), part.holds_at_zero()
+        far, force, inside = self.length(part.center), self._force(base), part.holds_at_zero()
         s, image = start, self.times(start) if start.any() else np.zeros(len(start))
         ahead, ahead_image, age, due = s, image, 0, 1
         while True:
@@ -70,7 +73,7 @@ class Accelerated:
                 due = self.iterations + 1 + min(self.iterations // 8, 8)
                 decrease = part.decrease(new) - float(new @ (self.pull + new_image / 2))
                 residual = change - pushed  # a subgradient of the whole at the new step
-                error, reach = self._force(residual), self._length(new)
+                error, reach = self._force(residual), self.length(new)
                 self.gap = float(residual @ (residual / part.diagonal)) / 2
                 self.nearby = min(self.gap, error * max(reach, far)) if reach or far else self.gap
                 near = min(self.gap, error * reach) if decrease > 0 or not inside else math.inf
@@ -87,6 +90,7 @@ class Accelerated:
             momentum = age / (age + 3)
             ahead, ahead_image = new + momentum * stride, new_image + momentum * (new_image - image)
             s, image = new, new_image
+        self.slope, self.diagonal = slope, diagonal
         part.minimiser(slope, diagonal, found)
         # Only a run that was cut short ends uphill by more than rounding.
         return np.zeros(len(new)) if inside and last and decrease < 0 else new

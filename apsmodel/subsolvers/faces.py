@@ -16,6 +16,7 @@ from apsmodel.subsolvers.proximal import EPS, Stage
 
 # The most columns whose Gram matrix is kept. Products with sparse columns beat its factorisation early.
 _GRAM_DENSE, _GRAM_SPARSE = 2000, 300
+_BATCH = 100  # the fewest columns that a round may take in
 _STRIDES = (1.0, 0.5, 0.25, 0.06, 0.01)
 
 
@@ -86,7 +87,46 @@ class Columns:
         self.A = A if self.dense else linear.sparse(linear.sparse(A).T).T
         self.limit = _GRAM_DENSE if self.dense else _GRAM_SPARSE
         self.patience = 8  # conjugate gradient steps a solve: many pay only once the face has settled
+        self._pulled: tuple[Array, Array] | None = None
         self.clear()
+
+    def inherit(self, other: Columns) -> None:
+        """Start with the columns and the Gram matrix of another run, if those columns are still the same.
+
+        Data can be changed in place, so a product with random weights is what tells.
+        """
+        if other.A.shape != self.A.shape or not len(other.index) or not (self.dense and other.dense):
+            return
+        probe = np.zeros(self.A.shape[1])
+        probe[other.index] = np.random.default_rng(0).uniform(1, 2, len(other.index))
+        base, scale = (self.A.base, self.A.scale) if isinstance(self.A, RowScaled) else (self.A, 1.0)
+        own, theirs = scale * linear.matvec(base, probe), probe[other.index] @ other.B
+        if np.abs(own - theirs).max() <= 64 * EPS * np.abs(own).max():
+            vars(self).update(vars(other) | {"A": self.A, "_pulled": None})
+            self._room = self.B  # its spare rows may be another run's to fill
+
+    def pull(self, residual: Array) -> Array:
+        """Aᵀ residual, which is a pass over the data unless it was the last one found, to rounding."""
+        if (
+            self._pulled is None
+            or np.abs(residual - self._pulled[0]).max() > 64 * EPS * np.abs(residual).max()
+        ):
+            self._pulled = residual, linear.rmatvec(self.A, residual)
+        return self._pulled[1]
+
+    def batch(self, free: int) -> int:
+        """How many columns a round takes in beside this many free ones."""
+        return max(_BATCH, 2 * free // 3)
+
+    def keep_or_clear(self, free: int) -> None:
+        """Drop the columns if they are many, and far more than are free."""
+        if len(self.index) > max(self.limit, 4 * free + _BATCH):
+            self.clear()
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a factorisation of the Gram matrix costs much less than a pass over the data."""
+        return self.gram is not None and len(self.index) ** 3 < 30 * linear.entries(self.A)
 
     def clear(self) -> None:
         """Drop every column."""
@@ -99,6 +139,8 @@ class Columns:
 
     def extend(self, new: Array) -> None:
         """Take in these columns."""
+        if not len(new):
+            return
         A, k = self.A, len(self.index)
         self.index = np.concatenate([self.index, new])
         if self.dense:

@@ -17,7 +17,7 @@ from apsmodel.subsolvers.accelerated import Accelerated, product_with
 from apsmodel.subsolvers.costs import Patience
 from apsmodel.subsolvers.dual_blocks import Block, Map, PieceBlock, QuadraticBlock, blocks, has_blocks
 from apsmodel.subsolvers.primal_dual import Dual, PrimalDual
-from apsmodel.subsolvers.proximal import EPS, DirectPart, all_squares
+from apsmodel.subsolvers.proximal import EPS, DirectPart, Stage, all_squares
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
 _HALF_SQUARES = Piece(-np.inf, np.inf, curvature=1.0)
@@ -236,7 +236,7 @@ def _levelled(subproblem: Subproblem) -> tuple[Subproblem, Selection | None]:
     for term in subproblem.terms:
         if term.direct and not term.atom.separable and term.atom.offers("prox"):
             index, shape = term.matrix.index, term.matrix.factors**2
-            level[index] = shape * (level[index] / shape).min()
+            level[index] = shape * Stage(0, term, subproblem.center).evened(level[index] / shape, True)
     index = np.flatnonzero(metric - level > 4 * EPS * metric)
     if not len(index):
         return subproblem, None

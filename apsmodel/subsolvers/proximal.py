@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms.base import Atom, Set
+from apsmodel.atoms.groups import GroupNorm
 from apsmodel.atoms.kernels import clip
 from apsmodel.atoms.polyhedra import Simplex
 from apsmodel.errors import InfeasibleError
@@ -104,9 +105,32 @@ class Stage:
     def prox(self, v: Array, lengths: Any) -> Array:
         """The atom's prox at a flat argument."""
         shape = self.term.shape
+        if isinstance(lengths, np.ndarray) and self.groups is not None:  # a norm's prox scales with its step
+            return lengths * self.term.atom.prox((v / lengths).reshape(shape), 1.0).ravel()
         if isinstance(lengths, np.ndarray):
             lengths = float(lengths[0]) if self.kind is Kind.COUPLED else lengths.reshape(shape)
         return np.asarray(self.term.atom.prox(v.reshape(shape), lengths)).ravel()
+
+    @cached_property
+    def groups(self) -> tuple[Array, Array] | None:
+        """The members of a sum of norms, and their groups. Each group may have a step of its own."""
+        atom = self.term.atom
+        return atom.members(self.term.shape) if isinstance(atom, GroupNorm) else None
+
+    def evened(self, values: Array, least: bool = False) -> Array:
+        """The mean or the least of the values over each set of entries that must share a step."""
+        if self.groups is None:
+            return np.full(len(values), values.min() if least else values.mean())
+        index, label = self.groups
+        starts = np.flatnonzero(np.diff(label, prepend=-1))
+        counts, values = np.diff(starts, append=len(label)), values.copy()
+        each = (
+            np.minimum.reduceat(values[index], starts)
+            if least
+            else np.add.reduceat(values[index], starts) / counts
+        )
+        values[index] = np.repeat(each, counts)
+        return values
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -209,7 +233,7 @@ class DirectPart:
     def _obstacle(self, stage: Stage) -> str | None:
         if stage.kind is Kind.COUPLED:
             lengths = stage.lengths(1 / self.diagonal)
-            if isinstance(lengths, np.ndarray) and not _agree(lengths, lengths[0]).all():
+            if isinstance(lengths, np.ndarray) and not _agree(lengths, stage.evened(lengths, True)).all():
                 return "has a closed-form prox only when its entries are all scaled alike"
         for other in self.stages:
             first, second = (stage, other) if stage.kind < other.kind else (other, stage)
@@ -241,7 +265,7 @@ class DirectPart:
         for stage in self.stages:
             if stage.kind is Kind.COUPLED:
                 shape = stage.term.matrix.factors**2
-                columns[stage.index] = shape * (columns[stage.index].mean() / shape.mean())
+                columns[stage.index] = shape * stage.evened(columns[stage.index] / shape)
         return columns
 
     def holds_at_zero(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,12 @@ class Route:
 
     Where factorising is dear, the first-order method goes first, with as many iterations a subproblem as cost
     the same. Once it fails, or is too slow for that, it gives way for good. So one solve at most is wasted.
+    `memory` holds what may serve the next run of the same problem.
     """
 
-    def __init__(self, choice: str = "auto") -> None:
+    def __init__(self, choice: str = "auto", memory: dict[str, Any] | None = None) -> None:
         self.choice = choice
-        self._solvers: dict[str, Subsolver] = {}
+        self._solvers: dict[str, Subsolver] = {} if memory is None else {WorkingSet.name: WorkingSet(memory)}
         self._plans: dict[Hashable, _Plan] = {}
         self._begun = False
         self._on_trial: FirstOrder | None = None
@@ -186,6 +188,8 @@ def _preferences(subproblem: Subproblem) -> list[str]:
     piecewise = [ActiveSet.name] * small + [InteriorPoint.name]
     if operator:
         return [ClosedForm.name, FirstOrder.name, Cvxpy.name]
+    if n <= _RIVALS[Cvxpy.name][0] and any(t.direct and not t.atom.separable for t in terms):
+        return [ClosedForm.name, *piecewise, Cvxpy.name, FirstOrder.name]  # too few columns to leave any out
     return [ClosedForm.name, WorkingSet.name, *piecewise, Cvxpy.name, FirstOrder.name]
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,12 @@ from apsmodel.linalg.linear import Array, Operator
 from apsmodel.scheme import deadline
 from apsmodel.subsolvers import least_squares
 from apsmodel.subsolvers.faces import Columns, FaceNewton, Penalty
+from apsmodel.subsolvers.piecewise import is_l1_ball
 from apsmodel.subsolvers.proximal import EPS, DirectPart, Kind, Stage, kind
+from apsmodel.subsolvers.sparse_groups import GroupSearch
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
-_BATCH = 60  # columns taken in at a round, or half as many as are free if that is more
+_GROUP_PRECISION = 1e-9  # the share of the scale to which gradient steps are taken
 _MAX_ROUNDS = 200
 _MAX_SWEEPS = 50
 
@@ -26,12 +30,16 @@ class WorkingSet:
 
     Each round takes in the columns that violate optimality most, and runs Newton's method on those
     taken so far. With a concave penalty the step is a stationary point below the start, and the gap is
-    inf unless the proximal term makes the whole convex.
+    inf unless the proximal term makes the whole convex. Sums of norms and ℓ1 balls take
+    gradient steps on the columns instead.
+
+    `memory` carries the columns from one run to the next.
     """
 
     name = "working-set"
 
-    def __init__(self) -> None:
+    def __init__(self, memory: dict[str, Any] | None = None) -> None:
+        self._memory = {} if memory is None else memory
         self._terms: list[Term] = []
         self._columns: Columns | None = None
 
@@ -48,17 +56,28 @@ class WorkingSet:
             raise SubsolverError(f"{reason}.")
         terms = [subproblem.terms[i] for i in part.left]
         if self._columns is None or not least_squares.same_maps(terms, self._terms):
+            first = self._columns is None
             self._terms, self._columns = terms, Columns(least_squares.stack(terms, len(part.slope)))
-        search = _Search(part, self._columns, least_squares.stack_offsets(terms))
+            if first and (remembered := self._memory.get(self.name)) is not None:
+                self._columns.inherit(remembered)
+        search = (GroupSearch if _is_grouped(part) else _Search)(
+            part, self._columns, least_squares.stack_offsets(terms)
+        )
         search.run(accuracy)
-        if not math.isfinite(search.s @ search.s + search.gradient.sum()):
+        self._memory[self.name] = copy.copy(self._columns)
+        if not math.isfinite(search.s @ search.s + search.residual.sum()):
             raise SubsolverError("The step is not finite.")
         found, start = search.multipliers(), 0
         for i, term in zip(part.left, terms, strict=True):
             found[i] = (
                 math.sqrt(2 * term.weight) * search.residual[start : (start := start + len(term.offset))]
             )
-        return Solution(search.s, search.gap(), [found[i] for i in range(len(subproblem.terms))], self.name)
+        multipliers = [found[i] for i in range(len(subproblem.terms))]
+        if isinstance(search, GroupSearch):
+            return Solution(search.s, search.gap, multipliers, self.name, search.nearby, _GROUP_PRECISION)
+        if not math.isfinite(search.gradient.sum()):
+            raise SubsolverError("The step is not finite.")
+        return Solution(search.s, search.gap(), multipliers, self.name)
 
 
 def _obstacle(subproblem: Subproblem, part: DirectPart) -> str | None:
@@ -70,10 +89,17 @@ def _obstacle(subproblem: Subproblem, part: DirectPart) -> str | None:
             return f"{term.name} {reason}"
         if isinstance(term.matrix, Operator):
             return f"{term.name} is applied to an operator, whose columns are not stored"
-    for stage in part.stages:
-        if stage.kind is not Kind.BOX and _kink_weight(stage) is None:
+    grouped = _is_grouped(part)
+    for stage in (stage for stage in part.stages if stage.kind is not Kind.BOX):
+        if grouped and not (stage.kind is Kind.NORM1 or stage.groups or is_l1_ball(stage.term)):
+            return f"{stage.term.name} is not a box, an ℓ1 norm or ball, or a sum of norms"
+        if not grouped and _kink_weight(stage) is None:
             return f"{stage.term.name} is not a box, an ℓ1 norm or a concave penalty"
     return None
+
+
+def _is_grouped(part: DirectPart) -> bool:
+    return any(stage.kind is Kind.COUPLED for stage in part.stages)
 
 
 def _kink_weight(stage: Stage) -> float | None:
@@ -108,7 +134,9 @@ class _Search:
         self.penalty = Penalty(weight, kink, lower, upper, concave)
         self.decrease, self.s = 0.0, clip(np.zeros(n), lower, upper)
         self.residual = r + columns.A @ self.s if self.s.any() else r
-        if np.count_nonzero(~self.penalty.resting(self.s)) > min(len(r), 2 * _BATCH + len(columns.index)):
+        if np.count_nonzero(~self.penalty.resting(self.s)) > min(
+            len(r), columns.batch(0) + len(columns.index)
+        ):
             self._try_sparse_start(r)
         self._measure()
 
@@ -125,7 +153,7 @@ class _Search:
             self.decrease, self.s, self.residual = fall, corner, r + image
 
     def _measure(self) -> None:
-        self.pull = linear.rmatvec(self.columns.A, self.residual)
+        self.pull = self.columns.pull(self.residual)
         self.gradient = (
             self.part.slope + self.diagonal * self.s + self.pull + self.penalty.concave_gradient(self.s)
         )
@@ -139,6 +167,7 @@ class _Search:
         """Run rounds until the accuracy is met, or a round gains nothing."""
         columns, penalty = self.columns, self.penalty
         trifle = 1e-6 * accuracy.absolute  # ends the work where no gap is known
+        taken = len(columns.index)
         for _ in range(_MAX_ROUNDS):
             target = accuracy.relative * self.decrease
             if deadline.overdue() or not self.violation.any() or self.gap() <= max(target, accuracy.absolute):
@@ -146,6 +175,9 @@ class _Search:
             if 0 < self._shortfall(self.violation, self.s, self.diagonal) <= target:
                 return
             outside = self._grow()
+            if columns.is_cheap and len(columns.index) - taken <= taken // 10:
+                outside = 0.0  # this may be the last round, so it is worth finishing
+            taken = len(columns.index)
             index = columns.index
             diagonal, start = self.diagonal[index], self.s[index]
             newton = FaceNewton(columns, penalty.restricted(index), diagonal, start, self.gradient[index])
@@ -181,16 +213,14 @@ class _Search:
         """Take in the free entries and the worst violators. Return the squared violation of the newcomers."""
         columns, free = self.columns, ~self.penalty.resting(self.s)
         count = int(free.sum())
-        if len(columns.index) > max(columns.limit, 4 * count + _BATCH):
-            columns.clear()
+        columns.keep_or_clear(count)
         merit = np.where(free, np.inf, np.abs(self.violation))
         merit[columns.index] = 0.0
         new = np.flatnonzero(merit)
-        room = int(np.isinf(merit[new]).sum()) + max(_BATCH, count // 2)
+        room = int(np.isinf(merit[new]).sum()) + columns.batch(count)
         if len(new) > room:
             new = np.sort(new[np.argpartition(-merit[new], room)[:room]])
-        if len(new):
-            columns.extend(new)
+        columns.extend(new)
         new = new[~free[new]]
         return float(self.violation[new] @ (self.violation[new] / self.diagonal[new]))
 
