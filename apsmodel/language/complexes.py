@@ -280,9 +280,12 @@ class _PairSum(Sum):
         return _add_pairs(values[0]).reshape(self.shape)[()]
 
     def push(self, values: Sequence[Any], out: Any, jacobians: Jacobians) -> Matrix:
-        if not isinstance(jacobians[0], linear.Operator):
+        if not isinstance(J := jacobians[0], linear.Operator):
             return super().push(values, out, jacobians)
-        return linear.product(linear.Operator((self.size, 2 * self.size), _add_pairs, _twice), jacobians[0])
+        shape = self.size, J.shape[1]
+        summed = linear.Operator(shape, lambda v: _add_pairs(J @ v), lambda u: J.rmatvec(_twice(u)), [J])
+        summed.rows = None if J.rows is None else _add_pairs(J.rows)
+        return summed
 
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         return _twice(np.ravel(cotangent)).reshape(self.args[0].shape)

@@ -67,7 +67,12 @@ class RowScaled:
 
 
 class Operator:
-    """A matrix known only by its products with vectors. `cost` counts the operators that one product runs."""
+    """A matrix known only by its products with vectors. `cost` counts the operators that one product runs.
+
+    `rows` has the rows' squared lengths, up to a common factor, as far as scalings after it tell them.
+    """
+
+    rows: Array | None = None
 
     def __init__(
         self,
@@ -224,7 +229,9 @@ def scale_rows(scale: Any, J: Matrix) -> Matrix:
             scaled.whole = J.whole
         return scaled
     if isinstance(J, Operator):
-        return Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
+        scaled = Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
+        scaled.rows = J.rows if uniform else scale * scale * (1.0 if J.rows is None else J.rows)
+        return scaled
     return sp.csr_array((J.data * np.repeat(scale, np.diff(J.indptr)), J.indices, J.indptr), shape=J.shape)
 
 
