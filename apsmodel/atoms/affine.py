@@ -17,7 +17,7 @@ from apsmodel.atoms.kernels import (
 from apsmodel.atoms.settings import check_matrix, numbers
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, first_bad_entry
-from apsmodel.language.expression import Shape
+from apsmodel.language.expression import Shape, is_complex
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 
@@ -38,6 +38,8 @@ class Affine(Set):
     """
 
     def __init__(self, z: Any = None, *, A: Any, b: Any) -> None:
+        if is_complex([A, b]):
+            raise ModelError("Affine takes real data. Write a complex equation as A @ z == b.")
         A = as_matrix(A, "Affine's A")
         self.A = A if sp.issparse(A) else np.atleast_2d(linear.dense(A))
         check_matrix(self.A.shape, "Affine's A")

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from apsmodel.atoms.settings import argument_name, check_fits, name_arguments, present_value, varies
 from apsmodel.errors import ModelError
+from apsmodel.language.complexes import as_complex
 from apsmodel.language.data import as_array, uncalled
 from apsmodel.language.expression import (
     BUILDERS,
@@ -22,6 +23,7 @@ from apsmodel.language.expression import (
     OnlyVariable,
     Shape,
     UntraceableError,
+    is_complex,
 )
 from apsmodel.language.nodes import as_expr
 from apsmodel.linalg import linear
@@ -79,6 +81,8 @@ def _of_point(method: _Method) -> _Method:
     @wraps(method)
     def wrapper(self: Atom, z: Any) -> Any:
         if type(z) is not np.ndarray or z.dtype != _FLOAT or z.shape != self._accepted:
+            if method.__name__ == "value" and is_complex(z) and not isinstance(z, Expr):
+                return float(present_value(self.rebuilt([as_complex(z)])))
             z = self._accept(z)
         return method(self.current() if self._live else self, z)
 
@@ -89,6 +93,8 @@ def _of_point_and_step(method: _Method) -> _Method:
     @wraps(method)
     def wrapper(self: Atom, v: Any, gamma: Any = 1.0) -> Any:
         if type(v) is not np.ndarray or v.dtype != _FLOAT or v.shape != self._accepted:
+            if is_complex(v) and not isinstance(v, Expr):
+                return Expr.prox(self.rebuilt([OnlyVariable()]), v, gamma)
             v = self._accept(v)
         if not (isinstance(gamma, float) and gamma > 0):
             gamma = self._accept_steps(gamma, v.shape)
@@ -118,8 +124,8 @@ class _AtomType(type):
                 f"{cls.__name__}({z}) has a number where the expression goes. For a weight, write "
                 f"{z} * {cls.__name__}()."
             )
-        if slot and isinstance(z := given[slot], Expr) and z.is_complex:
-            return cls(**given | {slot: OnlyVariable()}).rebuilt([z])
+        if slot and is_complex(given[slot]):
+            return cls(**given | {slot: OnlyVariable()}).rebuilt([as_complex(given[slot])])
         atom: Any = object.__new__(cls)
         atom._slot, atom._settings = slot, {key: value for key, value in given.items() if key != slot}
         atom._live = tuple(key for key, value in atom._settings.items() if isinstance(value, Expr))

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from apsmodel.errors import ModelError
+from apsmodel.language.complexes import ComplexParameter
 from apsmodel.language.expression import Parameter, walk
 from apsmodel.language.opaque import Opaque
 from apsmodel.models.objective import new_counts
@@ -69,6 +70,8 @@ def _found(problem: Problem, structure: Structure, given: Any) -> Any:
     known = parameters_in(roots) if problem._cvxpy is None else problem._cvxpy.original.parameters()
     names = [p.name() if callable(p.name) else p.name for p in known]
     for parameter, name in zip(known, names, strict=True):
+        if isinstance(given, ComplexParameter) and parameter is given.parts:
+            return given
         if parameter is given or (isinstance(given, str) and given == name):
             return parameter
     if isinstance(given, Parameter) and any(isinstance(node, Opaque) for node in walk(roots)):

@@ -228,7 +228,7 @@ def test_empty_sets_say_so():
         (lambda: Norm1().prox([1], np.nan), "positive"),
         (lambda: Norm1().prox([1, 2], [[1], [2]]), r"\(2, 1\).*\(2,\)"),
         (lambda: TV().prox([1, 2], [1, 2]), "one number"),
-        (lambda: Norm1().value([1j]), "complex"),
+        (lambda: Norm1().subgradient([1j]), "complex"),
         (lambda: Norm1().value(x), r"write Norm1\(z\)"),
     ],
 )
