@@ -142,5 +142,5 @@ class Sweep:
 
 
 def _text(name: Any) -> str:
-    """A name that Matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
+    """A name that Matplotlib will neither read as mathematics, nor hide for its underscore."""
+    return " " * str(name).startswith("_") + str(name).replace("$", r"\$")

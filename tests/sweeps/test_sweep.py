@@ -154,7 +154,7 @@ def test_the_plot_of_a_path():
     x, lam = aps.Variable(6, "_w$"), aps.Parameter(1.0, "$")
     top, bottom = aps.Problem(aps.SumSquares(A @ x - b) + lam * aps.Norm1(x)).sweep(lam, PENALTIES).plot()
     top.figure.canvas.draw()
-    assert bottom.get_xscale() == "log" and top.get_legend().get_texts()[1].get_text() == r"_w\$[1]"
+    assert bottom.get_xscale() == "log" and top.get_legend().get_texts()[1].get_text() == r" _w\$[1]"
 
 
 @pytest.mark.parametrize(

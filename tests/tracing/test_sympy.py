@@ -33,8 +33,9 @@ def values(blocks, point=POINT):
         (sympy.atan2(a, x2) + sympy.asin(a) * sympy.tanh(x10) + sympy.erf(x2) + sympy.gamma(x10), True),
         (sympy.Abs(a - x2) + sympy.Max(a, x2**2, 0) - sympy.Min(x10, 3), True),
         (sympy.Sum(a ** sympy.Symbol("k"), (sympy.Symbol("k"), 1, 3)), True),
-        (sympy.Piecewise((a**2, a > x2), (x10**3, True)), False),
-        (sympy.besselj(2, x10), False),
+        (sympy.Piecewise((a**2, a > x2), (x10**3, True)), True),
+        (sympy.besselj(2, x10), True),
+        (sympy.polylog(2, a), False),
     ],
 )
 def test_values_and_jacobians_agree_with_sympys(formula, traced):
