@@ -8,6 +8,7 @@ from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective
 from apsmodel.scheme.run import Ending
+from apsmodel.verdict.tolerances import LOOSEST
 
 _LISTED = 4  # unknowns that a message names
 
@@ -108,6 +109,14 @@ def too_few_cuts(cuts: int) -> Ending:
 def within(share: float, limit: str) -> Ending:
     """Success to an accuracy that something other than rounding sets."""
     return Ending("converged", f"What is left to gain is below {share:.0e} of the objective, {limit}.")
+
+
+FIRST_ORDER = within(LOOSEST, "where the first-order subsolver stops. To go further, set tol=0 and max_iter")
+
+
+def meets_tol(measure: float, gamma: float) -> Ending:
+    """Success by the paper's test."""
+    return Ending("converged", f"‖d‖ = {measure:.1e} meets tol, at γ = {gamma:.3g}, where the model holds.")
 
 
 def unpredictable(objective: Objective) -> Ending:

@@ -86,6 +86,18 @@ class Resume(NamedTuple):
     restores: bool = False
 
 
+class Answer(NamedTuple):
+    """The run ends at this point, in place of the oracle's best. `trial` has the multipliers there."""
+
+    ending: Ending
+    point: Point
+    trial: Trial | None = None
+    stationarity: float | None = None
+
+
+Decision = Answer | Ending | Resume | None
+
+
 def outcome_at(
     objective: Objective,
     point: Point,

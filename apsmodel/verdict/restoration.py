@@ -34,15 +34,10 @@ def in_sets(objective: Objective, point: Point) -> bool:
 
 
 def restored(
-    objective: Objective,
-    penalty: Penalty,
-    point: Point,
-    start: Point,
-    minimise: Minimiser,
-    attempts: int | None = None,
+    penalty: Penalty, point: Point, start: Point, minimise: Minimiser, attempts: int | None = None
 ) -> Point:
     """A feasible point or, if none is found, the least violation that was."""
-    best = point
+    objective, best = penalty.objective, point
     for scaled, x in itertools.islice(_attempts(point, start), attempts):
         try:
             found = objective.at(minimise(_violations(objective, scaled), x, _ITERATIONS)[1].x)

@@ -13,7 +13,7 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.trial import ModelStepper, Trial, land, moved_to, terms_of
 
-FAR = 1e30  # times the start's size: past any quantity in any units, and well short of overflow
+_FAR = 1e30  # times the start's size: past any quantity in any units, and well short of overflow
 _SETTLED = 1e-3  # the objective has settled once it changes by less than this share
 _NEAR_ZERO = 1e-6  # or, on its way to zero, by that share of this much of the run's decrease
 _GROWTH = 30.0  # an unknown has run off if it grows this many times after that
@@ -37,8 +37,8 @@ class Path:
 
     def is_far(self, x: Array, fun: float) -> bool:
         """Whether x or the objective is far past any size that the problem has shown."""
-        far = np.abs(x).max() > FAR * max(1.0, float(np.abs(self.start.x).max()))
-        return bool(far or abs(self.start.fun - fun) > FAR**2 * max(1.0, self.start.size))
+        far = np.abs(x).max() > _FAR * max(1.0, float(np.abs(self.start.x).max()))
+        return bool(far or abs(self.start.fun - fun) > _FAR**2 * max(1.0, self.start.size))
 
     def has_levelled(self, point: Point) -> bool:
         """Whether x has grown many times over since the objective settled."""
@@ -46,6 +46,10 @@ class Path:
             bool(np.abs(point.x).max() > _GROWTH * np.abs(self._settled.x).max())
             or point.fun > self.start.fun - 2 * self.start.size
         )
+
+    def gone(self, x: Array) -> Array:
+        """The unknowns that make a far point so."""
+        return np.flatnonzero(np.abs(x) > math.sqrt(_FAR) * np.abs(self.start.x).max())
 
     def grown(self, x: Array) -> Array:
         """Which unknowns have grown many times over since the objective settled."""
@@ -66,7 +70,9 @@ def in_valley(stepper: ModelStepper, path: Path, trial: Trial) -> Array:
     if subproblem is None or not grown.any():
         return _NONE
     bend = 0.0 if subproblem.curvature is None else subproblem.curvature.diagonal()
-    bend += sum(t.weight * linear.column_squares(t.matrix) for t in terms_of(trial) if not t.atom.is_set)
+    bend = bend + sum(
+        t.weight * linear.column_squares(t.matrix) for t in terms_of(trial) if not t.atom.is_set
+    )
     effects = grown * bend * point.x**2
     if not effects[j := int(effects.argmax())] > point.size:
         return _NONE

@@ -100,6 +100,11 @@ class Tolerances:
         own = point.size + min(self.sizes.drop(point), _MOST_DROP)
         return min(scale, _OFFSET * own) or scale or own or 1.0
 
+    def share(self, trial: Trial, decrease: float) -> float:
+        """The decrease as a share of the objective's scale."""
+        scale = self.sizes.measure(trial)[0]
+        return max(decrease, 0.0) / scale if scale else 0.0
+
     def at_lower_bound(self, point: Point, trial: Trial) -> bool:
         """Whether terms that cannot be negative are all that there is, and are zero to rounding."""
         objective = self.objective
