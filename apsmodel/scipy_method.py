@@ -16,6 +16,7 @@ from apsmodel.language.data import as_array
 from apsmodel.language.expression import NONSMOOTH, Expr, Variable
 from apsmodel.linalg.linear import Array
 from apsmodel.scheme.run import State
+from apsmodel.solving.answers import minimise
 from apsmodel.solving.arguments import as_arguments, with_arguments
 from apsmodel.solving.options import Options
 from apsmodel.solving.problem import Problem
@@ -80,7 +81,7 @@ def minimize(
         if not isinstance(objective, Plain):
             raise
         problem, note = Problem(Smooth(objective.function)(x), constraints, start, bounds=bounds), _AS_SMOOTH
-    result = problem._solve(None, chosen)
+    result = minimise(problem._analysis, None, chosen)
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
@@ -146,6 +147,8 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...], x: Variable, start: Ar
 def _is_nonsmooth(objective: Expr, start: Array, bounds: Any) -> bool:
     """Whether tracing finds kinks, and of a kind that the solver keeps exact."""
     try:
-        return Problem(objective, (), start, bounds=bounds)._analysed().objective.degree == NONSMOOTH
+        return (
+            Problem(objective, (), start, bounds=bounds)._analysis.structure().objective.degree == NONSMOOTH
+        )
     except StructureError:
         return False

@@ -1,55 +1,30 @@
-"""`Problem` and `solve`: the one place that joins the stages."""
+"""`Problem` and `solve`, as the user calls them."""
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import math
 import numbers
-import threading
-import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from apsmodel.bridges.cvxpy_problem import Translation, is_cvxpy
 from apsmodel.errors import ModelError
-from apsmodel.language.expression import BUILDERS, Expr, evaluate, walk
+from apsmodel.language.expression import BUILDERS, Expr
 from apsmodel.language.names import caller_names
-from apsmodel.language.opaque import unconfined
-from apsmodel.language.program import Layout
-from apsmodel.linalg.linear import Array
-from apsmodel.linalg.threads import one_thread
 from apsmodel.models.objective import Objective
 from apsmodel.scheme.result import ConvergenceWarning, Result
-from apsmodel.solving.bounds import moved_inside
-from apsmodel.solving.constraints import gathered, members
-from apsmodel.solving.declaration import Declaration, Values
+from apsmodel.solving.analysis import Analysis
+from apsmodel.solving.answers import answer
+from apsmodel.solving.declaration import Declaration
 from apsmodel.solving.moreau import exact_prox, moreau_gradient
 from apsmodel.solving.options import OptionError, Options
-from apsmodel.solving.origin import Origin, parameters_in
-from apsmodel.solving.runner import explain_run, present, run_once
-from apsmodel.solving.starts import best_of, draw_starts
+from apsmodel.solving.runner import explain_run, present
 from apsmodel.solving.sweeping import sweep
 from apsmodel.structure.explain import Explanation
-from apsmodel.structure.structure import Structure, classify
 from apsmodel.sweeps.report import Sweep
-from apsmodel.tracing.tracer import Tracer
-
-_READING = threading.Lock()  # reading a start can create the problem's variable
-
-
-class _Analysis(threading.local):
-    """What has been worked out about a problem. Runs write to its caches, so each thread has its own."""
-
-    structure: Structure | None = None
-    constraints: Sequence[Expr] = ()  # one for each that the user gave, where the structure has their members
-    parameters: tuple[Structure | None, Sequence[Any]] = None, ()  # a structure, and those in it
-    tracer: Tracer
-    distrusted: Sequence[Any] = ()
 
 
 class Problem:
@@ -82,24 +57,11 @@ class Problem:
         self, objective: Any, constraints: Any = (), x0: Any = None, *, args: Any = (), bounds: Any = None
     ) -> None:
         scope = caller_names()
-        self._cvxpy = Translation(objective, scope) if is_cvxpy(objective) else None
-        if self._cvxpy is not None:
+        cvxpy = Translation(objective, scope) if is_cvxpy(objective) else None
+        if cvxpy is not None:
             _refuse_more(constraints, args, bounds, "A CVXPY problem")
-            objective, constraints = self._cvxpy.objective, self._cvxpy.constraints
-        self._declared = Declaration(objective, constraints, scope, args, bounds)
-        self._analysis = _Analysis()
-        self._x0 = None if x0 is None else self._declared.read(x0)
-        if x0 is not None or not self._declared.waits:
-            self._prepare(None)
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        # With each node after its arguments, pickle does not recurse down a deep graph.
-        nodes = walk([self._declared.objective, *self._declared.constraints])
-        return nodes, self._declared, self._x0, self._cvxpy
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        _, self._declared, self._x0, self._cvxpy = state
-        self._analysis = _Analysis()
+            objective, constraints = cvxpy.objective, cvxpy.constraints
+        self._analysis = Analysis(Declaration(objective, constraints, scope, args, bounds), x0, cvxpy)
 
     @property
     def form(self) -> str:
@@ -109,7 +71,7 @@ class Problem:
     @property
     def forms(self) -> list[str]:
         """Every form that is valid, the default first."""
-        return list(self._analysed().forms)
+        return list(self._analysis.structure().forms)
 
     def explain(self, **options: Any) -> Explanation:
         """Say what was found and how it will be solved, as text that is typeset in a notebook.
@@ -124,7 +86,7 @@ class Problem:
             raise OptionError(
                 "explain describes the built-in forms, and not a model of your own. Leave method out."
             )
-        structure, x = self._start(None)
+        structure, x = self._analysis.start(None)
         return explain_run(structure, x, chosen)
 
     def value(self, x: Any) -> float:
@@ -132,12 +94,7 @@ class Problem:
 
         An `Expectation` is estimated, always from the same small batch.
         """
-        return self._minimised(x) * (self._declared if self._cvxpy is None else self._cvxpy).sign
-
-    def _minimised(self, x: Any) -> float:
-        with np.errstate(all="ignore"), unconfined():
-            structure, flat = self._analyse(self._read(x, "x"), only_here=True)
-            return float(evaluate([structure.objective], structure.layout.split(flat))[0])
+        return self._analysis.sign * self._analysis.minimised(x)
 
     def moreau_gradient(self, x: Any, gamma: float) -> Any:
         """The gradient of the Moreau envelope, (x - prox(x)) / gamma: the paper's measure of stationarity.
@@ -160,7 +117,7 @@ class Problem:
             If the objective is seen to bend down so much that gamma is unsafe.
         """
         _check_gamma(gamma)
-        structure, flat = self._prepare(x, "x")
+        structure, flat = self._analysis.prepare(x, "x")
         with np.errstate(all="ignore"):
             gradient, rho = moreau_gradient(Objective(structure), flat, float(gamma))
         if gamma * rho >= 1:
@@ -260,23 +217,14 @@ class Problem:
         chosen = Options.parse(options | {"executor": executor})
         if not isinstance(warm, bool | np.bool_):
             raise OptionError(f"warm must be True or False, and is {warm!r}.")
-        found = sweep(self, parameter, values, x0, bool(warm), chosen)
+        found = sweep(self._analysis, parameter, values, x0, bool(warm), chosen)
         if not all(_as_asked(result, chosen) for result in found):
             warnings.warn(str(found), ConvergenceWarning, stacklevel=2)
         return found
 
-    def _signed(self, x0: Any, options: Options) -> Result:
-        """Solve, and give the result the user's sign. A CVXPY problem is given the answer too."""
-        if self._declared.sign < 0:
-            return _negated(self._solve(x0, _with_negated_callback(options)))
-        result = self._solve(x0, options)
-        if self._cvxpy is not None:
-            self._cvxpy.write_back(result)
-        return result
-
     def _answer(self, x0: Any, options: Options) -> Result:
         """Solve, and warn short of success."""
-        result = self._signed(x0, options)
+        result = answer(self._analysis, x0, options)
         if not _as_asked(result, options):
             warnings.warn(
                 f"The solve ended with status {result.status!r}. {result.message}",
@@ -284,130 +232,6 @@ class Problem:
                 stacklevel=3,
             )
         return result
-
-    def _solve(self, x0: Any, options: Options) -> Result:
-        if options.starts is not None:
-            return self._solve_from_several(x0, options)
-        if options.executor is not None:
-            raise OptionError("executor says where several starts run. Give starts too, or leave it out.")
-        began = time.perf_counter()
-        while True:
-            structure, x = self._start(x0)
-            with (
-                np.errstate(all="ignore"),
-                one_thread() if structure.program.small else contextlib.nullcontext(),
-            ):
-                result, end = run_once(structure, x, options, began)
-                limits = self._analysis.tracer.limits
-                wrong = self._analysis.tracer.wrong(moved_inside(structure.layout.split(end), limits))
-            if not wrong or result.status == "stopped":
-                found = gathered(self._analysis.constraints, result.multipliers)
-                result.multipliers = found[: self._declared.reported]
-                result._origin = self._origin(structure, end, result.fun)
-                return result
-            self._analysis.distrusted = [*self._analysis.distrusted, *(trace.function for trace in wrong)]
-            self._analysis.structure = None
-
-    def _solve_from_several(self, x0: Any, options: Options) -> Result:
-        rng = np.random.default_rng(0 if options.seed is None else options.seed)
-        if not np.iterable(options.starts):
-            structure, x = self._start(x0)
-            with np.errstate(all="ignore"):
-                drawn = draw_starts(structure, x, int(options.starts), rng)
-            starts = [structure.layout.split(start) for start in drawn]
-        else:
-            starts = [self._read(start, "x0") for start in options.starts]
-            if any(start.keys() != starts[0].keys() for start in starts):
-                raise ModelError("The points in starts must all have the same shape.")
-        seeds = rng.integers(2**63, size=len(starts)).tolist()
-        single = replace(options, starts=None, executor=None, seed=None)
-
-        def solve_from(k: int) -> Result:
-            # A copy is analysed afresh, so that no start depends on which ran before it.
-            return copy.copy(self)._solve(starts[k], replace(single, seed=seeds[k]))
-
-        best = best_of(solve_from, len(starts), options.executor)
-        if best.success and best._origin.solved is None:  # it ran in another process
-            best._origin = self._origin(*self._prepare(best._values, "x"), best.fun)
-        return best
-
-    def _adopt(self, result: Result) -> None:
-        """Join a result from another process, in the user's sign, to this problem."""
-        sign = (self._declared if self._cvxpy is None else self._cvxpy).sign
-        x = _flat(self._read(result._values, "x"))
-        result._origin = self._origin(self._analysis.structure or self._analysed(), x, sign * result.fun)
-
-    def _origin(self, structure: Structure, x: Array, fun: float) -> Origin:
-        if self._analysis.parameters[0] is not structure:
-            self._analysis.parameters = (
-                structure,
-                parameters_in([structure.objective, *structure.constraints]),
-            )
-        return Origin.of(structure, self._analysis.parameters[1], x, fun)
-
-    def _initial(self, x0: Any) -> tuple[Any, float]:
-        """The start in the form of ``result.x``, and the objective there."""
-        structure, x = self._start(x0)
-        return present(structure.layout, x), self._minimised(structure.layout.split(x))
-
-    def _read(self, given: Any, what: str) -> Values:
-        with _READING:
-            if self._cvxpy is not None:
-                self._cvxpy.refresh()
-                if self._x0 is None and given is None:
-                    given = self._cvxpy.start()
-            return self._x0 if given is None and self._x0 is not None else self._declared.read(given, what)
-
-    def _analysed(self) -> Structure:
-        known = self._analysis.structure if self._cvxpy is None else None  # its parameters may have changed
-        return known if known is not None and known.assumptions.hold() else self._prepare(None)[0]
-
-    def _prepare(self, given: Any, what: str = "x0") -> tuple[Structure, Array]:
-        """The structure, and the flat point as it was given. A start is analysed inside its bounds."""
-        values = self._read(given, what)
-        structure, _ = self._inside(values, given) if what == "x0" else self._analyse(values)
-        return structure, _flat(values)
-
-    def _start(self, given: Any) -> tuple[Structure, Array]:
-        """The structure, and the flat start within its bounds."""
-        return self._inside(self._read(given, "x0"), given)
-
-    def _inside(self, values: Values, given: Any) -> tuple[Structure, Array]:
-        """A start outside its bounds is put on them or, if the objective is undefined there, just inside."""
-        limits = self._declared.limits(values)
-        nearest = moved_inside(values, limits)
-        chosen = given is not None or self._x0 is not None
-        if not limits or (chosen and np.array_equal(_flat(nearest), _flat(values))):
-            return self._analyse(values)
-        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-            structure, x = self._analyse(nearest)
-            if not math.isnan(Objective(structure).at(x).fun):
-                return structure, x
-        return self._analyse(moved_inside(values, limits, strictly=True))
-
-    def _analyse(self, values: Values, only_here: bool = False) -> tuple[Structure, Array]:
-        """The structure, analysed again if it may not hold (or not `only_here`), and the flat point."""
-        x = _flat(values)
-        known = self._analysis.structure
-        with np.errstate(all="ignore"):
-            stale = known is None or list(map(id, known.layout.slices)) != list(map(id, values))
-            # A function may read data that has changed since it was traced.
-            if (
-                stale
-                or not (only_here or self._analysis.tracer.is_current())
-                or self._analysis.tracer.wrong(values)
-            ):
-                objective, constraints, self._analysis.tracer = self._declared.bind(
-                    values, self._analysis.distrusted
-                )
-                self._analysis.structure = classify(objective, members(constraints), Layout(values))
-                self._analysis.constraints = constraints
-            else:
-                self._analysis.tracer.forget()
-                if known is not None and not known.assumptions.hold():
-                    self._analysis.structure = classify(known.objective, known.constraints, known.layout)
-        assert self._analysis.structure is not None
-        return self._analysis.structure, x
 
 
 def solve(
@@ -458,30 +282,13 @@ def _as_asked(result: Result, options: Options) -> bool:
     return result.success or result.status == "stopped" or (result.status == "max_iter" and options.tol == 0)
 
 
-def _flat(values: Values) -> Array:
-    return np.concatenate(list(values.values()), axis=None)
-
-
-def _negated(result: Result) -> Result:
-    for run in (result, *result.others):
-        run.fun, run.history["fun"] = -run.fun, -run.history["fun"]
-    return result
-
-
-def _with_negated_callback(options: Options) -> Options:
-    callback = options.callback
-    if callback is None:
-        return options
-    return replace(options, callback=lambda state: callback(replace(state, fun=-state.fun)))
-
-
 def _value_alone(expression: Expr, z: Any) -> float:
     return Problem(expression).value(z)
 
 
 def _prox_alone(expression: Expr, v: Any, gamma: Any) -> Any:
     _check_gamma(gamma)
-    structure, flat = Problem(expression)._prepare(v, "v")
+    structure, flat = Problem(expression)._analysis.prepare(v, "v")
     with np.errstate(all="ignore"):
         return present(structure.layout, exact_prox(Objective(structure), flat, float(gamma)))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from apsmodel.language.expression import Parameter, evaluate
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import new_counts
 from apsmodel.scheme.result import Result
+from apsmodel.solving.analysis import Analysis
 from apsmodel.solving.bounds import flat_limits, limits_of
-from apsmodel.solving.constraints import gathered
 from apsmodel.solving.options import Options
-from apsmodel.solving.origin import Origin, parameters_in
+from apsmodel.solving.origin import parameters_in
 from apsmodel.solving.runner import present
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.squares import opened, residuals
@@ -25,9 +25,6 @@ from apsmodel.structure.structure import PROX_LINEAR, Structure
 from apsmodel.sweeps.stacked import NotStackable, Stacked
 from apsmodel.sweeps.together import MAX_UNKNOWNS, MAX_WIDTH, Finished, solve_together
 from apsmodel.verdict.endings import CONVERGED
-
-if TYPE_CHECKING:
-    from apsmodel.solving.problem import Problem
 
 _FEWEST = 8  # fewer values than this are solved one by one
 _PASSES = 4  # of a warm sweep. Each one settles at least one more fit that went to another minimum
@@ -42,11 +39,11 @@ class Stack:
     sweep would have begun it.
     """
 
-    def __init__(self, problem: Problem, structure: Structure, parameters: list[Parameter], x: Array) -> None:
+    def __init__(
+        self, problem: Analysis, structure: Structure, parameters: list[Parameter], x: Array
+    ) -> None:
         self._structure, self._parameters, self._x = structure, parameters, x
-        self._given, self._tracer = problem._analysis.constraints, problem._analysis.tracer
-        self._sign, self._reported = problem._declared.sign, problem._declared.reported
-        self._known = parameters_in([structure.objective, *structure.constraints])
+        self._problem, self._sign = problem, problem.sign
         self._assumptions = Assumptions()
         terms, self._constant = opened(structure.objective, self._assumptions)
         residual = residuals(terms, self._assumptions)
@@ -61,14 +58,14 @@ class Stack:
 
     @classmethod
     def of(
-        cls, problem: Problem, parameters: list[Any], options: Options, start: Any, count: int
+        cls, problem: Analysis, parameters: list[Any], options: Options, start: Any, count: int
     ) -> Stack | None:
         """The stack, if the problem is of that kind and every option is at its default."""
         default = vars(Options())
         chosen = vars(replace(options, verbose=None, seed=None))
-        if count < _FEWEST or problem._cvxpy is not None or any(chosen[k] is not default[k] for k in default):
+        if count < _FEWEST or problem.cvxpy is not None or any(chosen[k] is not default[k] for k in default):
             return None
-        structure, x = problem._start(start)
+        structure, x = problem.start(start)
         bounds = all(limits_of([constraint]) for constraint in structure.constraints)
         if x.size > MAX_UNKNOWNS or not bounds or set(parameters) & set(parameters_in(structure.constraints)):
             return None
@@ -113,7 +110,7 @@ class Stack:
         if fit is None or (np.abs((self._x if start is None else start) - fit.start) > self._near).any():
             return None
         point = structure.layout.split(fit.x.copy())
-        if self._tracer.wrong(point):
+        if self._problem.disagreeing(point):
             return None
         constant, nit = float(evaluate([self._constant], {})[0]), len(fit.table)
         gamma, accepted, decrease, d_norm, fun = fit.table.T
@@ -133,10 +130,10 @@ class Stack:
             fit.time,
             history | {"samples": np.zeros(nit, int)},
             _values={variable: variable.presented(value) for variable, value in point.items()},
-            _origin=Origin.of(structure, self._known, fit.x, fit.fun + constant),
+            _origin=self._problem.origin(structure, fit.x, fit.fun + constant),
         )
 
     def _multipliers(self) -> list[Any]:
         """Zeros, since the fit ended inside its bounds."""
         shapes = (c.args[0].shape if isinstance(c, Atom) else c.shape for c in self._structure.constraints)
-        return gathered(self._given, [np.zeros(shape)[()] for shape in shapes])[: self._reported]
+        return self._problem.reported([np.zeros(shape)[()] for shape in shapes])

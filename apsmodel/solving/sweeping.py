@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from apsmodel.models.objective import new_counts
 from apsmodel.scheme.progress import Tally
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.run import INTERRUPTED, Ending, history_of
+from apsmodel.solving.analysis import Analysis, flat
+from apsmodel.solving.answers import answer
 from apsmodel.solving.options import Options
 from apsmodel.solving.origin import Origin, entry_names, parameters_in, restoring
 from apsmodel.solving.parallel import run_jobs
@@ -30,16 +32,13 @@ from apsmodel.solving.stacking import Stack
 from apsmodel.structure.structure import Structure
 from apsmodel.sweeps.report import Sweep
 
-if TYPE_CHECKING:
-    from apsmodel.solving.problem import Problem
-
 _NOT_REACHED = Ending("stopped", "The sweep was interrupted from the keyboard before this value was solved.")
 _STRETCHES = 4  # for each worker, so that a slow one holds up little
 
 
-def sweep(problem: Problem, parameter: Any, values: Any, x0: Any, warm: bool, options: Options) -> Sweep:
+def sweep(problem: Analysis, parameter: Any, values: Any, x0: Any, warm: bool, options: Options) -> Sweep:
     """See `Problem.sweep`."""
-    structure, x = problem._start(x0)
+    structure, x = problem.start(x0)
     several = isinstance(parameter, list | tuple)
     parameters = [_found(problem, structure, given) for given in (parameter if several else [parameter])]
     listed = _listed(values, parameters if several else None)
@@ -64,10 +63,10 @@ def sweep(problem: Problem, parameter: Any, values: Any, x0: Any, warm: bool, op
     return Sweep(name, listed, results, functools.partial(entry_names, structure.layout))
 
 
-def _found(problem: Problem, structure: Structure, given: Any) -> Any:
+def _found(problem: Analysis, structure: Structure, given: Any) -> Any:
     """The parameter, which is given as itself or by its name, once it is known to be in the problem."""
     roots = [structure.objective, *structure.constraints]
-    known = parameters_in(roots) if problem._cvxpy is None else problem._cvxpy.original.parameters()
+    known = parameters_in(roots) if problem.cvxpy is None else problem.cvxpy.original.parameters()
     names = [p.name() if callable(p.name) else p.name for p in known]
     for parameter, name in zip(known, names, strict=True):
         if isinstance(given, ComplexParameter) and parameter is given.parts:
@@ -126,7 +125,7 @@ class _Stretches:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Analysis,
         parameters: list[Any],
         rows: list[Any],
         start: Any,
@@ -157,17 +156,17 @@ class _Stretches:
         for parameter, value in zip(self.parameters, self.rows[k], strict=True):
             parameter.value = value
 
-    def solved(self, problem: Problem, positions: range) -> Iterator[tuple[int, Result | Exception]]:
+    def solved(self, problem: Analysis, positions: range) -> Iterator[tuple[int, Result | Exception]]:
         """Solve in order. A warm start is the last solution that converged."""
         stack = Stack.of(problem, self.parameters, self.options, self.start, len(positions))
         if stack is not None:
             stack.solve(positions, self.set, self.warm)
-        start, flat = self.start, None
+        start, point = self.start, None
         for k in positions:
             try:
                 self.set(k)
-                result = stack.result(k, flat) if stack else None
-                result = problem._signed(start, self.options) if result is None else result
+                result = stack.result(k, point) if stack else None
+                result = answer(problem, start, self.options) if result is None else result
             except Exception as error:
                 yield k, error
                 continue
@@ -175,7 +174,7 @@ class _Stretches:
             if result.message == INTERRUPTED.message:
                 raise KeyboardInterrupt
             if self.warm and result.success:
-                start, flat = result._values, result._origin.solved.x
+                start, point = result._values, result._origin.solved.x
 
     def adopted(self, found: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
         """Results from another process, joined to this one's problem, which must agree with them."""
@@ -185,9 +184,15 @@ class _Stretches:
         with self._turn:
             for k, result in remote:
                 self.set(k)
-                self.problem._adopt(result)
+                x = flat(self.problem.read(result._values, "x"))
+                result._origin = self.problem.origin(
+                    self.problem.structure(), x, self.problem.sign * result.fun
+                )
             if remote and not math.isclose(
-                self.problem.value(result._values), result.fun, rel_tol=1e-6, abs_tol=1e-12
+                self.problem.sign * self.problem.minimised(result._values),
+                result.fun,
+                rel_tol=1e-6,
+                abs_tol=1e-12,
             ):
                 raise ModelError(
                     "The workers solved another problem: a function there did not see the parameter change. "

@@ -166,7 +166,7 @@ def _seeds(seeds: Any, instances: int | None) -> list[int]:
 def _forms(plan: Plan, seed: int, options: dict[str, Any]) -> Sequence[str]:
     if "method" in options:
         raise OptionError("With no variants, compare tries every method. Give variants, or leave method out.")
-    return plan.problem(seed)._prepare(_task("", {}, seed, options).options.get("x0"))[0].forms
+    return plan.problem(seed).prepare(_task("", {}, seed, options).options.get("x0"))[0].forms
 
 
 def _named(variants: Any) -> dict[Name, Any]:

@@ -17,10 +17,12 @@ from apsmodel.language.complexes import to_parts
 from apsmodel.models.objective import Objective, Point
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.run import INTERRUPTED
+from apsmodel.solving.analysis import Analysis, flat
+from apsmodel.solving.answers import minimise, with_negated_callback
 from apsmodel.solving.bounds import moved_inside
 from apsmodel.solving.effort import data_rows, is_accelerated, passes
 from apsmodel.solving.options import Options
-from apsmodel.solving.problem import Problem, _flat, _with_negated_callback, as_problem
+from apsmodel.solving.problem import Problem, as_problem
 from apsmodel.solving.runner import present
 from apsmodel.structure.sampling import expectations
 from apsmodel.studies.fingerprint import fingerprint, nearby, same_fingerprint, same_value, terms_digest
@@ -56,7 +58,7 @@ class Plan:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_last": None}
 
-    def problem(self, seed: int) -> Problem:
+    def problem(self, seed: int) -> Analysis:
         """The instance, not yet analysed: every run pays for that, and none depends on the one before."""
         last = self._last
         if last is None or last[0] != seed:
@@ -67,7 +69,7 @@ class Plan:
                     f"type {type(made).__name__}. For an objective f, give Problem(f, x0=x0)."
                 )
             self._last = last = seed, as_problem(made)
-        return copy.copy(last[1])
+        return copy.copy(last[1]._analysis)
 
     def measure(self, x: Any, seed: int) -> float:
         """The metric at x, or NaN if there is none."""
@@ -78,13 +80,13 @@ class Plan:
             raise ModelError(f"metric(x, seed) must return one number, and returned {value!r}.")
         return float(np.asarray(value).item())
 
-    def _fingerprint(self, problem: Problem, task: Task) -> list[list[float]]:
+    def _fingerprint(self, problem: Analysis, task: Task) -> list[list[float]]:
         """What a store knows the task's problem, start and metric by."""
-        structure, start = problem._start(task.options.get("x0"))
+        structure, start = problem.start(task.options.get("x0"))
         near = structure.layout.split(nearby(start))
-        near = moved_inside(near, problem._declared.limits(near))
+        near = moved_inside(near, problem.declared.limits(near))
         with np.errstate(all="ignore"):
-            return fingerprint(structure, start, _flat(near), self._metric_of(task))
+            return fingerprint(structure, start, flat(near), self._metric_of(task))
 
     def _metric_of(self, task: Task) -> Callable[[Any], float] | None:
         return None if self.metric is None else lambda x: self.measure(x, task.seed)
@@ -92,7 +94,7 @@ class Plan:
     def recognise(self, task: Task, runs: Sequence[Run]) -> str:
         """Whether stored runs with one fingerprint were made on the task's problem, start and metric."""
         problem, stored = self.problem(task.seed), runs[0].instance
-        structure, start = problem._prepare(task.options.get("x0"))
+        structure, start = problem.prepare(task.options.get("x0"))
         objective, first = Objective(structure), runs[0].initial
         with np.errstate(all="ignore"):
             if isinstance(stored, str) and terms_digest(structure, start, self._metric_of(task)) == stored:
@@ -102,7 +104,7 @@ class Plan:
             if not isinstance(stored, str):
                 return SAME if same_fingerprint(self._fingerprint(problem, task), stored) else OTHER
             # The digest differs, but the terms may only be classified in another way now.
-            fun = problem._minimised(structure.layout.split(start))
+            fun = problem.minimised(structure.layout.split(start))
             metric = self.measure(present(structure.layout, start), task.seed)
             if same_value(fun, first["fun"], objective.at(start).size) and same_value(
                 metric, first["metric"], 0
@@ -130,10 +132,10 @@ class Plan:
         x0 = given.pop("x0", None)
         options = Options.parse({"verbose": False, "seed": task.seed} | given)
         problem = self.problem(task.seed)
-        if problem._declared.sign < 0:
-            options = _with_negated_callback(options)
+        if problem.declared.sign < 0:
+            options = with_negated_callback(options)
         began = time.perf_counter()
-        structure, x = problem._start(x0)
+        structure, x = problem.start(x0)
         analysis = time.perf_counter() - began
         rows, objective = data_rows(structure), Objective(structure)
 
@@ -144,8 +146,8 @@ class Plan:
         epoch = max(rows, _LEAST_EPOCH) if _is_long(options) else None
         follower = Follower(measures, options.callback, epoch)
         # With several starts, only the end is measured.
-        result = problem._solve(
-            x0, replace(options, callback=follower) if options.starts is None else options
+        result = minimise(
+            problem, x0, replace(options, callback=follower) if options.starts is None else options
         )
         if result.message == INTERRUPTED.message:
             raise KeyboardInterrupt
@@ -166,7 +168,7 @@ class Plan:
             "rows": rows,
             "passes": passes(structure, options),
             "accelerated": int(is_accelerated(structure, options, rows)),
-            "sign": (problem._cvxpy or problem._declared).sign,
+            "sign": problem.sign,
         }
         instance = self._fingerprint(problem, task) if self.stored else ""
         record = record_of(task.variant, task.seed, result, final)

@@ -117,7 +117,7 @@ SPELLINGS = [
 
 
 def structure_of(problem):
-    return problem._analysed()
+    return problem._analysis.structure()
 
 
 @pytest.mark.parametrize(

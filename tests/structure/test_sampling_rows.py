@@ -63,7 +63,7 @@ SAMPLED = {
 
 def structure_of(objective, constraints=()):
     waits = getattr(objective, "pending", True)
-    return aps.Problem(objective, constraints, x0=np.zeros(n) if waits else None)._analysed()
+    return aps.Problem(objective, constraints, x0=np.zeros(n) if waits else None)._analysis.structure()
 
 
 def value_and_slope(objective, at):

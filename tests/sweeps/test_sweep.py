@@ -14,7 +14,7 @@ from sklearn.linear_model import lasso_path
 import apsmodel as aps
 from apsmodel.language.program import Layout, Program
 from apsmodel.linalg import linear
-from apsmodel.solving import problem as front
+from apsmodel.solving import answers
 from apsmodel.sweeps.stacked import Stacked
 
 matplotlib.use("Agg")
@@ -44,8 +44,8 @@ def fits(**more):
 
 @pytest.fixture
 def single_runs(monkeypatch):
-    runs, run_once = [], front.run_once
-    monkeypatch.setattr(front, "run_once", lambda *args: runs.append(args[1]) or run_once(*args))
+    runs, run_once = [], answers.run_once
+    monkeypatch.setattr(answers, "run_once", lambda *args: runs.append(args[1]) or run_once(*args))
     return runs
 
 
