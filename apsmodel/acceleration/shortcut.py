@@ -22,9 +22,10 @@ _ITERATION, _PRODUCT = 5e5, 5.0  # of the scheme, with a direct subsolver: its c
 _INNER_STEPS, _INNER_STEP, _INNER_ENTRY = 12, 1e5, 20.0  # and with an iterative one
 _BLAS = 1 / 30  # a multiplication in a dense product, beside one in a sparse factorisation
 _DIRECT = ("closed-form", "active-set", "working-set")
-_USUAL_STEPS, _USUAL_ITERATIONS = 20, 6  # what a run takes, and the least that the scheme would
+_USUAL_STEPS, _USUAL_ITERATIONS = 20, 10  # what a run takes, and what the scheme takes if all goes well
 _FEWEST_STEPS, _MOST_STEPS = 60, 400  # a run's budget, which is larger where the alternative is dear
 _MARGIN = 2.0  # the penalty's weight over the largest multiplier
+_CAUTION = 1e-3  # γ₀ shrinks by this when the first candidate is a run, which need not match a wild step
 _SUBSOLVER = "interior-point"
 
 
@@ -46,7 +47,7 @@ class Shortcut:
         self._direct = _ITERATION + _PRODUCT * entries
         self._iterative = _INNER_STEPS * (_INNER_STEP + _INNER_ENTRY * entries + factorisation)
         self._iteration = self._work([stepper.route.first(stepper.subproblem(start, 1.0))])
-        self._spent, self._price = _USUAL_ITERATIONS * self._iteration, _SETUP + _USUAL_STEPS * self._step
+        self._past, self._price = 0.0, _SETUP + _USUAL_STEPS * self._step
         self._end: End | None = None
 
     @staticmethod
@@ -64,13 +65,21 @@ class Shortcut:
     def count(self, trials: Sequence[Trial]) -> None:
         """Note the work of one of the scheme's own iterations."""
         self._iteration = self._work([trial.subsolver for trial in trials])
-        self._spent += self._iteration
+        self._past += self._iteration
+
+    @property
+    def _spent(self) -> float:
+        return self._past + _USUAL_ITERATIONS * self._iteration
+
+    def first_gamma(self, natural: float) -> float:
+        """The γ₀ of a run. The search takes longer steps by itself, so a small one costs nothing."""
+        return natural * (_CAUTION if self._spent >= self._price else 1.0)
 
     def offer(self, point: Point, gamma: float) -> Trial | None:
-        """The end of a run from the point, if one is due and leads lower."""
-        if self._spent < self._price:
-            return None
-        self._end = end = self._run(point)
+        """The end of a run from the point, if one is due. An exact end stands for as long as it is lower."""
+        end = self._end
+        if end is None or not (end.exact and self.objective.difference(point, end.point) > 0):
+            self._end = end = self._run(point) if self._spent >= self._price else None
         if end is None:
             return None
         if self.penalty is not None and (end.exact or self.penalty.feasible(end.point)):
@@ -91,8 +100,8 @@ class Shortcut:
         if self._spent < _USUAL_STEPS * (step - self._step):  # the Hessian makes it dearer than it looked
             self._price = _USUAL_STEPS * step
             return None
-        end = method.run(int(np.clip(_FEWEST_STEPS * self._iteration / step, _FEWEST_STEPS, _MOST_STEPS)))
-        self._price = max(2 * self._spent, self._spent + _SETUP + method.steps * step)
+        end = method.run(int(np.clip(2 * _FEWEST_STEPS * self._iteration / step, _FEWEST_STEPS, _MOST_STEPS)))
+        self._price = self._spent + 2 * (_SETUP + method.steps * step) + self._past
         return end
 
     def _multiplier(self, i: int) -> Array:
@@ -138,9 +147,8 @@ class Shortcut:
         multipliers = [u for u, _ in self._subgradients(stepper, point)]
         if penalty is not None:
             penalty.reset(stepper.model.at(point), multipliers)
-        gap = end.gap + (penalty.weight * penalty.distance(point) if penalty else 0.0)
         trial = Trial(
-            point, gamma, np.zeros(len(point.x)), 0.0, 0.0, gap, _SUBSOLVER, point=point, decrease=0.0
+            point, gamma, np.zeros(len(point.x)), 0.0, 0.0, end.gap, _SUBSOLVER, point=point, decrease=0.0
         )
         trial.subproblem, trial.model = stepper.subproblem(point, gamma), stepper.model.at(point)
         trial.multipliers, trial.claim = multipliers, "minimum" if end.convex else "stationary"

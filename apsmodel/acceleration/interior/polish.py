@@ -41,7 +41,7 @@ def polished(barrier: Barrier) -> tuple[Values, Array] | None:
         terms = np.bincount(J.rows, sizes.values * problem.size(at)[J.columns], problem.m) + _LEAST_TERMS
         gap = (at.rows - curvature * u) / terms
         side = np.where(free, (u > upper) * 1.0 - (u < lower), np.where(side * gap < -_EXACT, 0, side))
-        u = np.clip(u, lower, upper)
+        u = np.clip(np.where(np.abs(u) < _EXACT, 0.0, u), lower, upper)  # noise where no force acts
         force = gradient + J.pulled(u, problem.n)
         forces = (np.abs(gradient) + sizes.pulled(np.abs(u), problem.n)).max() + _LEAST_TERMS
         error = np.where(side == 0, np.abs(gap), -side * gap).max(initial=np.abs(force).max() / forces)

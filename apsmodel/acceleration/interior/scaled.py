@@ -13,6 +13,7 @@ from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
 
 _MARGIN = 1e-2  # how far inside its bounds an unknown starts, as a share of its unit or of their distance
+_NOISE = 2e-15  # in units
 _NUDGE = 0.1  # the distance, in units, of the second point at which slopes are measured
 _VANISHED = 1e-3  # a slope at the start that is below this share of the one at that point says nothing
 
@@ -148,10 +149,14 @@ class Scaled:
         )
 
     def moved(self, at: Values, step: Array, pinned: Array | None = None) -> Values:
-        """The values after a step, within the simple bounds. `pinned` marks rows to make exactly zero."""
+        """The values after a step, within the simple bounds.
+
+        A last step gives `pinned`, the rows to make exactly zero. Unknowns that are only noise become so too.
+        """
         x = at.x + self._unit * step
         if pinned is not None:
             chosen = pinned[self.simple]
+            x[np.abs(x) < _NOISE * self._unit] = 0.0
             x[self._column[chosen]] = self._root[chosen]
         return self.at(np.minimum(np.maximum(x, self._low), self._high))
 
