@@ -12,6 +12,7 @@ import numpy as np
 from apsmodel.acceleration.lbfgs import LimitedMemory
 from apsmodel.acceleration.relief import Relieved
 from apsmodel.acceleration.search import Search
+from apsmodel.acceleration.shortcut import Shortcut
 from apsmodel.errors import SubsolverError
 from apsmodel.language.program import Program
 from apsmodel.linalg.linear import Array, Operator
@@ -95,7 +96,7 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
 
     plain: Stepper | None = base
     improver: Improver | None = None
-    prober, natural = base, None
+    prober, natural, shortcut = base, None, None
     if method.stepper is not None:
         plain = method.stepper
     elif method.form == PROXIMAL_POINT and not (model.exact and (convex or closed or method.accelerate)):
@@ -115,12 +116,15 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
             if fast.model.gauss_newton:
                 second = Model(objective, [not atom.smooth for atom in objective.atoms])
                 improver = Relieved(search, partial(_relief, second, rounding, method), objective, 10)
+            if method.subsolver == "auto" and Shortcut.suits(fast, start):
+                shortcut = Shortcut(fast, start)
     first = natural if natural and plain is None else natural_gamma(model, start, None)
+    first = first if shortcut is None else shortcut.first_gamma(first)
     for atom, weight, z in zip(objective.atoms, objective.weights, start.arguments, strict=True):
         if isinstance(atom, UserProx) and weight:
             atom.check(z, 0.1 * weight * first)
     workings = Workings(prober, rounding, natural or first, base if plain is base else None)
-    return ExactOracle(start, plain, improver, workings, method.demand), first
+    return ExactOracle(start, plain, improver, workings, method.demand, shortcut), first
 
 
 def _fast_stepper(
