@@ -10,14 +10,23 @@ import scipy.sparse as sp
 
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled, Selection
+from apsmodel.linalg.patterns import FULL
 
 # Work is counted in passes over one entry of an array. These are what other operations cost beside that.
 CALL = 2000  # the overhead of one rule
 BLAS = 1 / 20  # a multiplication in a product of two dense matrices
 SPARSE = 10  # one in a product of two sparse matrices
 FEW = 100  # unknowns up to which dense arithmetic beats the overhead of any structure
-FULL = 4  # a matrix is stored dense when more than one entry in this many is there
 _CHUNK = 200_000  # entries of a tall matrix that are scaled at a time, so that they stay in the cache
+
+
+class Block(NamedTuple):
+    """A node's second derivatives in the arguments at two slots. If `mirrored`, these are two arguments."""
+
+    left: int
+    right: int
+    matrix: Matrix
+    mirrored: bool
 
 
 class Term(NamedTuple):
@@ -64,6 +73,11 @@ def work(terms: Sequence[Term], n: int) -> float:
             cost += products * (1 if linear.is_dense(left) or linear.is_dense(right) else SPARSE)
         cost, filled = cost + 5 * CALL, filled + products
     return cost if min(filled, n * n) <= linear.MAX_ENTRIES else np.inf
+
+
+def planned_work(products: int, terms: int) -> float:
+    """The work of a sum of terms whose patterns are planned, and which takes this many products."""
+    return SPARSE * products + 5 * CALL * terms
 
 
 def total(terms: Sequence[Term], n: int) -> Matrix:

@@ -1,27 +1,34 @@
-"""A graph compiled once into a list of steps, for values and derivatives at many points."""
+"""The first and second derivatives of a compiled graph, each in the storage that suits it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.language import hessians
-from apsmodel.language.expression import AFFINE, Expr, Variable, walk
-from apsmodel.language.nodes import Concat, Elementwise, MatMul
+from apsmodel.language.expression import AFFINE, Expr
+from apsmodel.language.graph import Graph, Layout, Slots, Tape
+from apsmodel.language.guards import guarded_nodes, idle_entries
+from apsmodel.language.hessians import FEW, Block
 from apsmodel.language.opaque import Opaque
+from apsmodel.language.plans import Sparsity, stored
+from apsmodel.language.sweep import Sweep, accumulate
 from apsmodel.language.vectorise import vectorise
 from apsmodel.linalg import linear
-from apsmodel.linalg.linear import Array, Matrix
+from apsmodel.linalg.linear import Array, Matrix, Operator
+from apsmodel.linalg.patterns import Entries, Unsuited
+
+__all__ = ["Layout", "Program", "Tape"]
+
+Cotangents = Mapping[int, Any]  # for some outputs i, the weights in ``sum(cotangents[i] * output)``
 
 _LARGE = 2_000_000  # entries from which threads begin to pay
-
-Tape = list[Any]  # the value of every node at one point
-
 # Composed operators nest, and one that is used twice is run twice. Past this cost the graph is swept instead.
 _COSTLY = 100
 _SWEPT = object()
@@ -29,314 +36,249 @@ _SWEPT = object()
 _DEAR, _NOTICEABLE = 300, 3e7
 
 
-class Layout:
-    """Where each variable's entries lie in the flat unknown."""
+class _Fixed(NamedTuple):
+    """The affine nodes' Jacobians, the same with the small ones dense for arithmetic, and the steps left."""
 
-    def __init__(self, variables: Iterable[Variable]) -> None:
-        self.slices: dict[Variable, slice] = {}
-        self.size = 0
-        for variable in variables:
-            self.slices[variable] = slice(self.size, self.size + variable.size)
-            self.size += variable.size
-
-    def split(self, x: Array) -> dict[Variable, Any]:
-        """Each variable's value, in its own shape."""
-        return {variable: x[part].reshape(variable.shape)[()] for variable, part in self.slices.items()}
+    structured: list[Matrix]
+    working: list[Matrix]
+    nonlinear: list[int]
 
 
-class Program:
-    """The values and derivatives of some expressions, as functions of the flat unknown."""
+class Program(Graph):
+    """The values and derivatives of some expressions, as functions of the flat unknown.
+
+    Sparse derivatives keep their explicit zeros, and have the same read-only `indices` and `indptr` at every
+    point, unless the unknowns choose the pattern, as in a sort.
+    """
 
     def __init__(self, outputs: Sequence[Expr], layout: Layout) -> None:
-        self.layout = layout
-        outputs = vectorise(outputs)
-        self._nodes = walk(outputs)
-        slot = {id(node): k for k, node in enumerate(self._nodes)}
-        self._reads = [tuple(slot[id(arg)] for arg in node.args) for node in self._nodes]
-        self.outputs = [slot[id(output)] for output in outputs]
-        self._inputs = [(slot[id(v)], part, v.shape) for v, part in layout.slices.items() if id(v) in slot]
-        self._steps = [
-            (k, node.function.value if type(node) is Elementwise else node.evaluate, reads)
-            for k, (node, reads) in enumerate(zip(self._nodes, self._reads, strict=True))
-            if node.degree and reads
-        ]
-        self._data = [
-            (k, node.evaluate, self._reads[k]) for k, node in enumerate(self._nodes) if not node.degree
-        ]
-        self._plans: dict[tuple[int, ...], list[int]] = {}
-        self._pulls: dict[tuple[int, ...], list[tuple[Any, ...]]] = {}
-        self._works: dict[tuple[int, ...], float] = {}
-        self.refresh()
+        self._start_derivatives()
+        super().__init__(vectorise(outputs), layout)
+
+    def _start_derivatives(self) -> None:
+        self._sparsity = Sparsity(self)
+        self._unsuited: set[tuple[int, Slots]] = (
+            set()
+        )  # the orders and slots of derivatives that are not sparse
+        self._works: dict[Slots, float] = {}
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._sparsity.refresh()
+        self._fixed: dict[Slots, _Fixed] = {}
+        self._twins: dict[Slots, tuple[Tape, dict[int, Array], Program | None]] = {}
 
     @cached_property
     def small(self) -> bool:
         """Whether all its work is on modest arrays. What the user's own code does is not known."""
         return not any(
             isinstance(node, Opaque) or (node.size > _LARGE and not sp.issparse(getattr(node, "data", None)))
-            for node in self._nodes
+            for node in self.nodes
         )
-
-    def calls(self, x: Array) -> list[tuple[Opaque, list[Any]]]:
-        """Each node that calls the user's code, with its arguments at x."""
-        slots = [(k, node) for k, node in enumerate(self._nodes) if isinstance(node, Opaque)]
-        tape = self.run(x) if slots else []
-        return [(node, [tape[i] for i in self._reads[k]]) for k, node in slots]
-
-    def refresh(self) -> None:
-        """Work out again what does not depend on the unknown, after a `Parameter` has changed."""
-        self._constants: Tape = [None] * len(self._nodes)
-        for k, function, reads in self._data:
-            self._constants[k] = function(*[self._constants[i] for i in reads]) if reads else function()
-        self._fixed: dict[tuple[int, ...], tuple[list[Matrix], list[Matrix], list[int]]] = {}
-
-    def run(self, x: Array) -> Tape:
-        """Every node's value at x. Output i is ``tape[program.outputs[i]]``."""
-        tape = self._constants.copy()
-        for k, part, shape in self._inputs:
-            tape[k] = x[part] if len(shape) == 1 else x[part].reshape(shape)[()]
-        for k, function, reads in self._steps:
-            if len(reads) == 1:
-                tape[k] = function(tape[reads[0]])
-            elif len(reads) == 2:
-                tape[k] = function(tape[reads[0]], tape[reads[1]])
-            else:
-                tape[k] = function(*[tape[i] for i in reads])
-        return tape
-
-    def jacobians(self, tape: Tape, which: tuple[int, ...]) -> list[Matrix]:
-        """The Jacobians of these outputs. An affine output's is the same object at every point."""
-        return self._jacobians(tape, self._slots(which))
-
-    def _slots(self, which: Iterable[int]) -> tuple[int, ...]:
-        return tuple([self.outputs[i] for i in which])
-
-    def _jacobians(self, tape: Tape, slots: tuple[int, ...]) -> list[Matrix]:
-        if slots not in self._fixed:
-            self._fixed[slots] = self._affine_jacobians(tape, slots)
-        structured, working, nonlinear = self._fixed[slots]
-        found = working.copy()
-        for k in nonlinear:
-            found[k] = self._pushed(tape, k, found)
-        result = []
-        for k in slots:
-            if structured[k] is _SWEPT:
-                structured[k] = self._swept(tape, k)
-            J = found[k] if structured[k] is None else structured[k]
-            result.append(self._swept(tape, k) if J is _SWEPT else J)
-        return result
-
-    def _pushed(self, tape: Tape, k: int, found: Sequence[Matrix]) -> Matrix:
-        """The Jacobian of node k, from those found for its arguments."""
-        reads = self._reads[k]
-        jacobians = [found[i] for i in reads]
-        for J in jacobians:
-            if J is _SWEPT:
-                return J
-        J = self._nodes[k].push([tape[i] for i in reads], tape[k], jacobians)
-        return _SWEPT if type(J) is linear.Operator and J.cost > _COSTLY else J
-
-    def _swept(self, tape: Tape, k: int) -> linear.Operator:
-        """The Jacobian of node k as an operator whose products are one pass over the graph each."""
-        sweep = _Sweep(self, tape, (k,))
-        shape = (self._nodes[k].size, self.layout.size)
-        return linear.Operator(shape, lambda v: sweep.forward(v)[k], lambda u: sweep.backward({k: u}))
-
-    def gradient(self, tape: Tape, cotangents: Mapping[int, Any]) -> Array:
-        """The gradient of the sum, over outputs i, of ``sum(cotangents[i] * output)``."""
-        return self._gathered(self._adjoints(tape, cotangents))
 
     @cached_property
     def exact(self) -> bool:
         """Whether every node has second derivatives. Those of a node that has none count as zero."""
-        return all(self._nodes[k].bend_known for k, _, _ in self._steps)
+        return all(node.bend_known for node in self.nodes if node.degree)
 
-    def hessian(self, tape: Tape, cotangents: Mapping[int, Any]) -> Matrix:
+    def calls(self, x: Array) -> list[tuple[Opaque, list[Any]]]:
+        """Each node that calls the user's code, with its arguments at x."""
+        slots = [(k, node) for k, node in enumerate(self.nodes) if isinstance(node, Opaque)]
+        tape = self.run(x) if slots else []
+        return [(node, [tape[i] for i in self.reads[k]]) for k, node in slots]
+
+    def gradient(self, tape: Tape, cotangents: Cotangents) -> Array:
+        """The gradient of the sum, over outputs i, of ``sum(cotangents[i] * output)``."""
+        slots = self.slots(cotangents)
+        gradient = self.flattened(self.adjoints(tape, slots, cotangents.values()))
+        if math.isfinite(gradient @ gradient) or not (twin := self._guarded(tape, slots)):
+            return gradient
+        return twin.flattened(twin.adjoints(tape, slots, cotangents.values()))
+
+    def jacobians(self, tape: Tape, which: tuple[int, ...]) -> list[Matrix]:
+        """The Jacobians of these outputs. An affine output's is the same object at every point."""
+        slots = self.slots(which)
+        found = self._jacobians(tape, slots)
+        varying = (J for k, J in zip(slots, found, strict=True) if self.nodes[k].degree > AFFINE)
+        if all(map(linear.is_finite, varying)) or not (twin := self._guarded(tape, slots)):
+            return found
+        pairs = zip(slots, found, twin._jacobians(tape, slots), strict=True)
+        return [mended if self.nodes[k].degree > AFFINE else J for k, J, mended in pairs]
+
+    def hessian(self, tape: Tape, cotangents: Cotangents) -> Matrix:
         """The Hessian of the sum that `gradient` takes: dense, CSR, or an operator if forming it is dear."""
-        slots, n = self._slots(cotangents), self.layout.size
-        if self._dear(self._works.get(slots, 0.0), slots):
+        H = self._hessian(tape, cotangents)
+        if H is None:
             return self.hessian_product(tape, cotangents)
-        terms = self._terms(tape, cotangents)
-        if slots not in self._works:
-            self._works[slots] = hessians.work(terms, n)
-        if not self._dear(self._works[slots], slots):
-            return hessians.total(terms, n)
-        return self.hessian_product(tape, cotangents)
+        if linear.is_finite(H) or not (twin := self._guarded(tape, self.slots(cotangents))):
+            return H
+        mended = twin._hessian(tape, cotangents)
+        return twin._product(tape, cotangents) if mended is None else mended
 
-    def hessian_product(self, tape: Tape, cotangents: Mapping[int, Any]) -> linear.Operator:
+    def hessian_product(self, tape: Tape, cotangents: Cotangents) -> Operator:
         """That Hessian as an operator. A product is one pass forward over the graph, and one back."""
-        blocks = self._blocks(tape, cotangents)
-        sweep = _Sweep(self, tape, tuple(sorted({k for i, j, _, _ in blocks for k in (i, j)})))
+        H, checked = self._product(tape, cotangents), False
 
         def product(v: Array) -> Array:
-            changes, seeds = sweep.forward(v), {}
-            for i, j, block, mirrored in blocks:
-                _accumulate(seeds, i, block @ changes[j])
-                if mirrored:
-                    _accumulate(seeds, j, linear.rmatvec(block, changes[i]))
-            return sweep.backward(seeds)
+            nonlocal H, checked
+            result = H.matvec(v)
+            if checked or math.isfinite(result @ result):
+                return result
+            checked, twin = True, self._guarded(tape, self.slots(cotangents))
+            H = twin._product(tape, cotangents) if twin else H
+            return H.matvec(v)
 
-        return linear.Operator((self.layout.size,) * 2, product, product)
+        return Operator(H.shape, product, product)
 
-    def hessian_cost(self, tape: Tape, cotangents: Mapping[int, Any]) -> float:
+    def hessian_cost(self, tape: Tape, cotangents: Cotangents) -> float:
         """The work of forming that Hessian, in gradients. It is inf where `hessian` gives an operator.
 
         It is counted once for each set of outputs. A product with the Hessian costs about two gradients.
         """
-        slots = self._slots(cotangents)
+        slots = self.slots(cotangents)
         if slots not in self._works:
-            self._works[slots] = hessians.work(self._terms(tape, cotangents), self.layout.size)
-        work = self._works[slots]
-        return np.inf if self._dear(work, slots) else 2 + work / self._gradient_work(slots)
+            self._hessian(tape, cotangents, form=False)
+        return np.inf if self._dear(slots) else 2 + self._works[slots] / self.gradient_work(slots)
 
-    def _dear(self, work: float, slots: tuple[int, ...]) -> bool:
-        return work > _NOTICEABLE and work > _DEAR * self._gradient_work(slots)
-
-    def _gradient_work(self, slots: tuple[int, ...]) -> float:
-        """The work of one gradient, in passes over one entry of an array."""
+    def gradient_work(self, slots: Slots) -> float:
+        """The work of one gradient of these nodes, in passes over one entry of an array."""
         work = float(hessians.CALL)
-        for k in self._plan(slots):
-            node = self._nodes[k]
-            work += hessians.CALL + node.size
-            for i in self._reads[k]:
-                data = self._constants[i]
-                work += data.nnz if sp.issparse(data) else self._nodes[i].size
+        for k in self.plan(slots):
+            work += hessians.CALL + self.nodes[k].size * getattr(self.nodes[k], "entry_work", 1)
+            for i in self.reads[k]:
+                data, size = self.constants[i], self.nodes[i].size
+                work += data.nnz if sp.issparse(data) else sum(data.shape) if type(data) is Operator else size
         return work
 
-    def _blocks(self, tape: Tape, cotangents: Mapping[int, Any]) -> list[tuple[int, int, Matrix, bool]]:
-        """Each node's blocks: the slots of two arguments, the block, and whether it is mirrored."""
-        adjoint, blocks = self._adjoints(tape, cotangents), []
-        for k in self._plan(self._slots(cotangents)):
-            node, reads = self._nodes[k], self._reads[k]
-            if node.degree > AFFINE and type(node).bend is not Expr.bend:
-                for (i, j), block in node.bend([tape[i] for i in reads], tape[k], adjoint[k]).items():
-                    blocks.append((reads[i], reads[j], block, i != j))
-        return blocks
+    def _guarded(self, tape: Tape, slots: Slots) -> Program | None:
+        """This program with guards at the entries that are idle on this tape, if any are."""
+        seen, before, twin = self._twins.get(slots, (None, {}, None))
+        if seen is tape:
+            return twin
+        with np.errstate(all="ignore"):
+            idle = idle_entries(self, tape, slots)
+        if idle.keys() != before.keys() or not all(np.array_equal(idle[k], before[k]) for k in idle):
+            twin = None
+            if idle:
+                twin = copy.copy(self)
+                twin.nodes, twin._pulls, twin._fixed, twin._twins = guarded_nodes(self, idle), {}, {}, {}
+                twin._start_derivatives()
+        self._twins[slots] = tape, idle, twin
+        return twin
 
-    def _terms(self, tape: Tape, cotangents: Mapping[int, Any]) -> list[hessians.Term]:
-        blocks = self._blocks(tape, cotangents)
-        slots = tuple(sorted({k for i, j, _, _ in blocks for k in (i, j)}))
-        found = dict(zip(slots, self._jacobians(tape, slots), strict=True))
-        if self.layout.size <= hessians.FEW:
-            found = {k: linear.dense(J) if type(J) is linear.Operator else J for k, J in found.items()}
-        return hessians.merged([hessians.Term(found[i], B, found[j], both) for i, j, B, both in blocks])
+    def _jacobians(self, tape: Tape, slots: Slots) -> list[Matrix]:
+        structured, working, nonlinear = self._affine(tape, slots)
+        if nonlinear and (sparse := self._sparse_jacobians(tape, slots)) is not None:
+            return [stored(sparse[k]) if k in sparse else self._or_swept(tape, k, structured) for k in slots]
+        found = working.copy()
+        for k in nonlinear:
+            found[k] = self._pushed(tape, k, found)
+        return [self._or_swept(tape, k, found if structured[k] is None else structured) for k in slots]
 
-    def _adjoints(self, tape: Tape, cotangents: Mapping[int, Any]) -> Tape:
-        """The gradient of that sum in every node."""
-        adjoint: Tape = [None] * len(tape)
-        for i, cotangent in cotangents.items():
-            k = self.outputs[i]
-            adjoint[k] = cotangent if adjoint[k] is None else adjoint[k] + cotangent
-        which = tuple(cotangents)
-        for k, pull, gather, targets in self._pulls.get(which) or self._backward(which):
-            values = gather(tape)
-            for position, i in targets:
-                share = pull(values, tape[k], adjoint[k], position)
-                adjoint[i] = share if adjoint[i] is None else adjoint[i] + share
-        return adjoint
+    def _or_swept(self, tape: Tape, k: int, found: list[Matrix]) -> Matrix:
+        if found[k] is _SWEPT:
+            found[k] = Sweep(self, tape, (k,)).jacobian()
+        return found[k]
 
-    def _gathered(self, adjoint: Tape) -> Array:
-        gradient = np.zeros(self.layout.size)
-        for k, part, _ in self._inputs:
-            if adjoint[k] is not None:
-                gradient[part] = adjoint[k].ravel()
-        return gradient
+    def _sparse_jacobians(self, tape: Tape, slots: Slots, affine: bool = False) -> dict[int, Entries] | None:
+        """The Jacobians of the nonlinear ones among these nodes, or of all, if they have fixed patterns."""
+        if self.layout.size <= FEW or (1, slots) in self._unsuited:
+            return None
+        fixed = self._affine(tape, slots)
+        wanted = tuple(k for k in slots if affine or fixed.structured[k] is None)
+        try:
+            if any(isinstance(self.nodes[k], Opaque) for k in fixed.nonlinear):
+                raise Unsuited  # finding that out would cost calls of the user's code
+            found = self._sparsity.jacobians(tape, wanted, fixed.nonlinear, fixed.structured.__getitem__)
+        except Unsuited:
+            self._unsuited.add((1, slots))
+            return None
+        return dict(zip(wanted, found, strict=True))
 
-    def _backward(self, which: tuple[int, ...]) -> list[tuple[Any, ...]]:
-        """The steps in reverse, each with a getter of its arguments, and those that depend on the unknown."""
-        steps = self._pulls[which] = []
-        for k in reversed(self._plan(self._slots(which))):
-            reads = self._reads[k]
-            gather = itemgetter(*reads) if len(reads) > 1 else itemgetter(slice(reads[0], reads[0] + 1))
-            targets = [(position, i) for position, i in enumerate(reads) if self._nodes[i].degree]
-            steps.append((k, self._nodes[k].pull, gather, targets))
-        return steps
+    def _pushed(self, tape: Tape, k: int, found: Sequence[Matrix]) -> Matrix:
+        """The Jacobian of node k, from those found for its arguments."""
+        reads = self.reads[k]
+        jacobians = [found[i] for i in reads]
+        for J in jacobians:
+            if J is _SWEPT:
+                return J
+        J = self.nodes[k].push([tape[i] for i in reads], tape[k], jacobians)
+        return _SWEPT if type(J) is Operator and J.cost > _COSTLY else J
 
-    def _plan(self, slots: tuple[int, ...]) -> list[int]:
-        """The steps that these nodes depend on, in order."""
-        if slots not in self._plans:
-            needed = set(slots)
-            for k, _, reads in reversed(self._steps):
-                if k in needed:
-                    needed.update(reads)
-            self._plans[slots] = [k for k, _, _ in self._steps if k in needed]
-        return self._plans[slots]
-
-    def _affine_jacobians(
-        self, tape: Tape, slots: tuple[int, ...]
-    ) -> tuple[list[Matrix], list[Matrix], list[int]]:
-        """The fixed Jacobians, the same with the small ones dense for arithmetic, and the steps left."""
-        n = self.layout.size
-        structured: list[Matrix] = [None] * len(tape)
-        for k, part, _ in self._inputs:
-            structured[k] = linear.Selection(np.arange(part.start, part.stop), n)
-        nonlinear = []
-        for k in self._plan(slots):
-            if self._nodes[k].degree > AFFINE:
+    def _affine(self, tape: Tape, slots: Slots) -> _Fixed:
+        if slots in self._fixed:
+            return self._fixed[slots]
+        n, nonlinear = self.layout.size, []
+        # Every set of slots shares one list, so that no affine node is worked out twice.
+        structured = next(iter(self._fixed.values())).structured if self._fixed else [None] * len(tape)
+        for k, part, _ in self.inputs:
+            if structured[k] is None:
+                structured[k] = linear.Selection(np.arange(part.start, part.stop), n)
+        for k in self.plan(slots):
+            if self.nodes[k].degree > AFFINE:
                 nonlinear.append(k)
-            else:
+            elif structured[k] is None:
                 structured[k] = self._pushed(tape, k, structured)
         working = structured.copy()
-        for i in {i for k in nonlinear for i in self._reads[k]}:
-            if n <= hessians.FEW and hasattr(working[i], "shape") and linear.is_small(working[i]):
+        for i in {i for k in nonlinear for i in self.reads[k]} if n <= FEW else ():
+            if hasattr(working[i], "shape") and linear.is_small(working[i]):
                 working[i] = linear.dense(working[i])
-        return structured, working, nonlinear
+        self._fixed[slots] = _Fixed(structured, working, nonlinear)
+        return self._fixed[slots]
 
+    def _blocks(self, tape: Tape, cotangents: Cotangents) -> tuple[list[Block], Slots]:
+        """Every node's second derivatives, and the arguments that they are in."""
+        slots, blocks = self.slots(cotangents), []
+        adjoint = self.adjoints(tape, slots, cotangents.values())
+        for k in self.plan(slots):
+            node, reads = self.nodes[k], self.reads[k]
+            if node.degree > AFFINE and not node.is_linear:
+                for (i, j), matrix in node.bend([tape[i] for i in reads], tape[k], adjoint[k]).items():
+                    blocks.append(Block(reads[i], reads[j], matrix, i != j))
+        return blocks, tuple(sorted({k for block in blocks for k in block[:2]}))
 
-class _Sweep:
-    """The part of a graph under some nodes, linearised at one point. It passes flat vectors up and down."""
+    def _product(self, tape: Tape, cotangents: Cotangents) -> Operator:
+        blocks, sides = self._blocks(tape, cotangents)
+        sweep = Sweep(self, tape, sides)
 
-    def __init__(self, program: Program, tape: Tape, slots: tuple[int, ...]) -> None:
-        self.program, self.links = program, []
-        for k in program._plan(slots):
-            node, reads = program._nodes[k], program._reads[k]
-            values = [tape[i] for i in reads]
-            for position, i in enumerate(reads):
-                if program._nodes[i].degree:
-                    self.links.append((k, i, _local(node, values, tape[k], position)))
+        def product(v: Array) -> Array:
+            changes = sweep.forward(v)
+            seeds: Tape = [None] * len(tape)
+            for i, j, matrix, mirrored in blocks:
+                accumulate(seeds, i, matrix @ changes[j])
+                if mirrored:
+                    accumulate(seeds, j, linear.rmatvec(matrix, changes[i]))
+            return sweep.backward(seeds)
 
-    def forward(self, v: Array) -> dict[int, Array]:
-        """How each node changes as the unknown moves by v."""
-        changes = {k: v[part] for k, part, _ in self.program._inputs}
-        for k, i, J in self.links:
-            _accumulate(changes, k, J @ changes[i])
-        return changes
+        return Operator((self.layout.size,) * 2, product, product)
 
-    def backward(self, seeds: dict[int, Array]) -> Array:
-        """The gradient of the sum of these nodes, each weighted by its seed."""
-        for k, i, J in reversed(self.links):
-            _accumulate(seeds, i, linear.rmatvec(J, seeds[k]))
-        gradient = np.zeros(self.program.layout.size)
-        for k, part, _ in self.program._inputs:
-            gradient[part] = seeds.get(k, 0.0)
-        return gradient
+    def _hessian(self, tape: Tape, cotangents: Cotangents, form: bool = True) -> Matrix | None:
+        """The Hessian entry by entry, or None if that is dear. Its work is counted at the first point."""
+        slots, n = self.slots(cotangents), self.layout.size
+        if slots in self._works and self._dear(slots):
+            return None
+        blocks, sides = self._blocks(tape, cotangents)
+        if (2, slots) not in self._unsuited and (
+            sparse := self._sparse_jacobians(tape, sides, True)
+        ) is not None:
+            try:
+                H = self._sparsity.hessian(slots, blocks, sparse)
+            except Unsuited:
+                self._unsuited.add((2, slots))
+            else:
+                self._works[slots] = hessians.planned_work(
+                    self._sparsity.congruences[slots].products, len(blocks)
+                )
+                return H
+        found = dict(zip(sides, self._jacobians(tape, sides), strict=True))
+        if n <= FEW and Operator in map(type, found.values()):
+            self._works[slots] = 2 * n * self.gradient_work(slots)
+            return linear.dense(self._product(tape, cotangents)) if form else None
+        terms = hessians.merged([hessians.Term(found[i], B, found[j], both) for i, j, B, both in blocks])
+        if slots not in self._works:
+            self._works[slots] = hessians.work(terms, n)
+        return hessians.total(terms, n) if form and not self._dear(slots) else None
 
-
-def _local(node: Expr, values: Sequence[Any], out: Any, i: int) -> Matrix:
-    """The Jacobian of a node in its own argument i."""
-    size = node.args[i].size
-    if type(node) is Concat:
-        part = slice(node.starts[i], node.starts[i + 1])
-
-        def placed(v: Array) -> Array:
-            whole = np.zeros(node.size)
-            whole[part] = v
-            return whole
-
-        return linear.Operator((node.size, size), placed, itemgetter(part))
-    if type(node) is MatMul:
-        shape = node.args[i].shape
-
-        def forward(v: Array) -> Array:
-            return node.evaluate(
-                *((values[0], v.reshape(shape)) if i else (v.reshape(shape), values[1]))
-            ).ravel()
-
-        return linear.Operator(
-            (node.size, size), forward, lambda u: node.pull(values, out, u.reshape(node.shape), i).ravel()
-        )
-    identity = linear.Selection(np.arange(size), size)
-    return node.push(values, out, [identity if j == i else None for j in range(len(values))])
-
-
-def _accumulate(sums: dict[int, Array], k: int, share: Array) -> None:
-    sums[k] = sums[k] + share if k in sums else share
+    def _dear(self, slots: Slots) -> bool:
+        work = self._works[slots]
+        return work > _NOTICEABLE and work > _DEAR * self.gradient_work(slots)

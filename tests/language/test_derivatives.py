@@ -46,7 +46,22 @@ def check(function, shapes, rng, low=-1.0, high=1.0):
             gradient, linear.rmatvec(J, np.ravel(u)), rtol=1e-8, atol=close["atol"] * 1e-3
         )
         np.testing.assert_allclose(gradient @ v, np.ravel(u) @ (J @ v), rtol=1e-8, atol=close["atol"])
+        check_hessian(program, x, v, {0: np.asarray(u)[()]})
     return J
+
+
+def check_hessian(program, x, v, cotangents):
+    """Compare both forms of the Hessian with differences of the gradient."""
+    tape = program.run(x)
+    ahead, behind = (program.gradient(program.run(x + h * v), cotangents) for h in (1e-7, -1e-7))
+    expected = (ahead - behind) / 2e-7
+    product = program.hessian_product(tape, cotangents) @ v
+    size = 1 + np.abs(expected).max() + np.abs(ahead).max()
+    np.testing.assert_allclose(product, expected, rtol=1e-5, atol=1e-5 * size)
+    H = program.hessian(tape, cotangents)
+    assert H.shape == (len(x), len(x))
+    np.testing.assert_allclose(H @ v, product, rtol=1e-9, atol=1e-9 * size)
+    np.testing.assert_allclose(linear.rmatvec(H, v), product, rtol=1e-9, atol=1e-9 * size)
 
 
 @pytest.mark.parametrize("ufunc", UFUNCS, ids=lambda ufunc: ufunc.__name__)
