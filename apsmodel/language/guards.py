@@ -1,9 +1,9 @@
 """Derivatives where the chain rule meets 0 × inf.
 
 In ``(dose / k)**h``, a zero dose gives the power an infinite slope and the quotient a zero one, while the row
-does not depend on k at all. A zero slope alone does not show that: ``(x**2)**0.25`` has one too. So the graph is
-run a little way off on both sides. An entry is idle if on each side it keeps its value or has no effect on the
-outputs, and a derivative of or in an idle entry counts as zero where it is not finite.
+does not depend on k at all. A zero slope alone does not show that: ``(x**2)**0.25`` has one too. So the graph
+is run a little way off on both sides. An entry is idle if on each side it keeps its value or has no effect on
+the outputs, and a derivative of or in an idle entry counts as zero where it is not finite.
 """
 
 from __future__ import annotations

@@ -17,6 +17,8 @@ CALL = 2000  # the overhead of one rule
 BLAS = 1 / 20  # a multiplication in a product of two dense matrices
 SPARSE = 10  # one in a product of two sparse matrices
 FEW = 100  # unknowns up to which dense arithmetic beats the overhead of any structure
+# A Hessian stays an operator when forming it takes more than both this many gradients and this much work.
+_DEAR, _NOTICEABLE = 300, 3e7
 _CHUNK = 200_000  # entries of a tall matrix that are scaled at a time, so that they stay in the cache
 
 
@@ -78,6 +80,23 @@ def work(terms: Sequence[Term], n: int) -> float:
 def planned_work(products: int, terms: int) -> float:
     """The work of a sum of terms whose patterns are planned, and which takes this many products."""
     return SPARSE * products + 5 * CALL * terms
+
+
+def is_dear(work: float, gradient_work: float) -> bool:
+    """Whether a Hessian that takes this much work to form is better known by its products."""
+    return work > max(_NOTICEABLE, _DEAR * gradient_work)
+
+
+def sandwich(J: Matrix, D: Matrix) -> Matrix:
+    """JᵀDJ for a symmetric D, as an operator if forming it is dear."""
+    terms, n = merged([Term(J, D, J, False)]), J.shape[1]
+    if not is_dear(work(terms, n), linear.entries(J)):
+        return total(terms, n)
+
+    def product(v: Array) -> Array:
+        return linear.rmatvec(J, D @ (J @ v))
+
+    return Operator((n, n), product, product)
 
 
 def total(terms: Sequence[Term], n: int) -> Matrix:

@@ -32,8 +32,6 @@ _LARGE = 2_000_000  # entries from which threads begin to pay
 # Composed operators nest, and one that is used twice is run twice. Past this cost the graph is swept instead.
 _COSTLY = 100
 _SWEPT = object()
-# A Hessian stays an operator when forming it takes more than both this many gradients and this much work.
-_DEAR, _NOTICEABLE = 300, 3e7
 
 
 class _Fixed(NamedTuple):
@@ -57,9 +55,7 @@ class Program(Graph):
 
     def _start_derivatives(self) -> None:
         self._sparsity = Sparsity(self)
-        self._unsuited: set[tuple[int, Slots]] = (
-            set()
-        )  # the orders and slots of derivatives that are not sparse
+        self._unsuited: set[tuple[int, Slots]] = set()  # the derivatives that are not sparse, by order
         self._works: dict[Slots, float] = {}
 
     def refresh(self) -> None:
@@ -94,6 +90,12 @@ class Program(Graph):
         if math.isfinite(gradient @ gradient) or not (twin := self._guarded(tape, slots)):
             return gradient
         return twin.flattened(twin.adjoints(tape, slots, cotangents.values()))
+
+    def sensitivity(self, tape: Tape, cotangents: Cotangents) -> float:
+        """How far that sum moves, to first order, if every operation's result is off by its own size."""
+        adjoint = self.adjoints(tape, slots := self.slots(cotangents), cotangents.values())
+        effects = (np.abs(adjoint[k] * tape[k]) for k in self.plan(slots))
+        return sum(float(np.nan_to_num(effect, posinf=0.0).sum()) for effect in effects)
 
     def jacobians(self, tape: Tape, which: tuple[int, ...]) -> list[Matrix]:
         """The Jacobians of these outputs. An affine output's is the same object at every point."""
@@ -280,5 +282,4 @@ class Program(Graph):
         return hessians.total(terms, n) if form and not self._dear(slots) else None
 
     def _dear(self, slots: Slots) -> bool:
-        work = self._works[slots]
-        return work > _NOTICEABLE and work > _DEAR * self.gradient_work(slots)
+        return hessians.is_dear(self._works[slots], self.gradient_work(slots))

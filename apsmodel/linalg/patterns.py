@@ -161,7 +161,7 @@ class Congruences:
             owners, right = R.entries_of(B.indices[middle])
             middle, left = middle[owners], left[owners]
             i, j = L.indices[left].astype(int), R.indices[right].astype(int)
-            # The triangle takes one of each pair of entries of a symmetric term, and both of a mirrored one's.
+            # The triangle takes one of each pair of entries of a symmetric term, and both if mirrored.
             kept = np.flatnonzero(i <= j)
             if both:
                 kept = np.concatenate([kept, np.flatnonzero(i >= j)])

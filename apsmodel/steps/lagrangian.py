@@ -79,7 +79,7 @@ class Lagrangian:
         which = self.model.linearised
         for i, J in zip(which, objective.jacobians(self.point, which), strict=True):
             D = objective.atoms[i].hessian(self.point.arguments[i])
-            parts.append(sandwich(J, linear.scale_rows(objective.weights[i], D)))
+            parts.append(hessians.sandwich(J, linear.scale_rows(objective.weights[i], D)))
         return _finite(linear.add(parts)) if parts else linear.sparse(linear.diagonal(np.zeros(n)))
 
     @cached_property
@@ -168,24 +168,7 @@ class Lagrangian:
 
     def rounding(self) -> float:
         """A first-order bound on the rounding error of its value, from every operation in it."""
-        pairs = zip(self.program._adjoints(self.point.tape, self.cotangents), self.point.tape, strict=True)
-        return EPS * sum(
-            float(np.nan_to_num(np.abs(a * v), posinf=0.0).sum())
-            for (a, v), node in zip(pairs, self.program._nodes, strict=True)
-            if a is not None and node.args
-        )
-
-
-def sandwich(J: Matrix, D: Matrix) -> Matrix:
-    """JᵀDJ, as an operator if forming it is dear."""
-    terms, n = hessians.merged([hessians.Term(J, D, J, False)]), J.shape[1]
-    if hessians.work(terms, n) <= max(3e7, 300 * linear.entries(J)):
-        return hessians.total(terms, n)
-
-    def product(v: Array) -> Array:
-        return linear.rmatvec(J, D @ (J @ v))
-
-    return Operator((n, n), product, product)
+        return EPS * self.program.sensitivity(self.point.tape, self.cotangents)
 
 
 def _finite(H: Matrix) -> Matrix:
