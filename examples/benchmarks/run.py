@@ -9,6 +9,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import constrained
 import diffraction
 import large
 import phase
@@ -33,6 +34,7 @@ ROWS = {
     "Broyden tridiagonal in ℓ1, 100,000 unknowns": large.broyden,
     "TV deblurring 256 × 256, to 0.1% of the optimum": large.deblurring_roughly,
     "TV deblurring 256 × 256, until converged": large.deblurring,
+    **constrained.ROWS,
 }
 HEADER = ["work", "peer", "ours, s", "peer, s", "speed-up", "target", "on two threads"]
 HEADER += ["our accuracy", "peer's accuracy"]
