@@ -70,6 +70,17 @@ def loss_floor(structure: Structure) -> float:
     return total
 
 
+def account(structure: Structure, name: str) -> str:
+    """What the named model does with each term, for `explain`."""
+    kept = [str(p.source) for p, keeps in zip(structure.parts, regularisers(structure), strict=True) if keeps]
+    cut = f", cut off at {loss_floor(structure):g}" if name == TRUNCATED else ""
+    keeps = f", and keep {', '.join(dict.fromkeys(kept))} whole" if kept else ""
+    return (
+        f'With method="{name}", the steps replace the loss by its tangent{cut}{keeps}. The form above then '
+        "serves only the test of stationarity."
+    )
+
+
 class Linear(Model):
     """ℓ(x) + gᵀs + r(x + s), for a subgradient g of the loss ℓ."""
 

@@ -25,6 +25,7 @@ from apsmodel.oracles.method import LOOSE, Method
 from apsmodel.scheme.run import Ending, run_nested
 from apsmodel.steps.curvature import DENSE
 from apsmodel.steps.lagrangian import Lagrangian
+from apsmodel.steps.momentum import Extrapolated
 from apsmodel.steps.penalty import Penalty
 from apsmodel.steps.rounding import Rounding
 from apsmodel.steps.scaling import natural_gamma
@@ -56,7 +57,7 @@ def full_oracle(
 
 def judge_of(objective: Objective, start: Point, method: Method, rows: bool = True) -> Judge:
     """The judge of a run. `rows` is False for a stream."""
-    own = method.stepper is None
+    own = method.follows_form and not method.momentum
     whole = method.form == PROXIMAL_POINT and own
     takes_points = method.accelerate and own and method.subsolver != SUBGRADIENT
     takes_points &= not whole or form_model(objective, method.form).exact
@@ -97,8 +98,8 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
     plain: Stepper | None = base
     improver: Improver | None = None
     prober, natural, shortcut = base, None, None
-    if method.stepper is not None:
-        plain = method.stepper
+    if not method.follows_form:
+        plain = method.own_stepper(objective, start, penalty)
     elif method.form == PROXIMAL_POINT and not (model.exact and (convex or closed or method.accelerate)):
         plain = ProximalPoint(objective, method.subsolver, penalty)
     elif method.accelerate:
@@ -118,6 +119,8 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
                 improver = Relieved(search, partial(_relief, second, rounding, method), objective, 10)
             if method.subsolver == "auto" and Shortcut.suits(fast, start):
                 shortcut = Shortcut(fast, start)
+    if method.momentum and plain is not None:
+        plain = Extrapolated(plain, objective, method.momentum)
     first = natural if natural and plain is None else natural_gamma(model, start, None)
     first = first if shortcut is None else shortcut.first_gamma(first)
     for atom, weight, z in zip(objective.atoms, objective.weights, start.arguments, strict=True):

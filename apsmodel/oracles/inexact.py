@@ -13,6 +13,7 @@ from apsmodel.models.objective import Objective, Point
 from apsmodel.oracles.method import Method
 from apsmodel.scheme.loop import Proposal, Step
 from apsmodel.scheme.run import Ending
+from apsmodel.steps.momentum import Extrapolated
 from apsmodel.steps.penalty import Penalty
 from apsmodel.steps.rounding import EPS, Rounding
 from apsmodel.steps.scaling import natural_gamma
@@ -42,11 +43,14 @@ class InexactOracle:
         self.natural = natural_gamma(model, start, None)
         self.point = self.best = self._offered = start
         self.fun = start.fun
-        self._stepper = method.stepper or SubgradientStepper(objective, method.form, steps)
+        own = method.own_stepper(objective, start, self.penalty)
+        self._stepper = own or SubgradientStepper(objective, method.form, steps)
+        if method.momentum:
+            self._stepper = Extrapolated(self._stepper, objective, method.momentum)
         stepper = ModelStepper(model, Route(), method.accuracy, self.penalty)
         self._workings = None if boxes else Workings(stepper, Rounding(start), self.natural)
         self._bundle: Bundle | None = None
-        self._bundles = method.accelerate and bool(boxes) and method.stepper is None
+        self._bundles = method.accelerate and bool(boxes) and method.follows_form
         self._left = math.inf  # the bundle's iterations
         # With many unknowns a bundle is slower than subgradient steps, so it waits until they are done.
         if self._bundles and objective.n < MOST_CUTS:
@@ -117,7 +121,7 @@ class InexactOracle:
             self._start_bundle()
             self._idle, self._left = 0, _LATE
             return None
-        if self.method.stepper is not None:
+        if not self.method.follows_form:
             return endings.OWN_STEPS_STOPPED
         return endings.SUBGRADIENTS_STOPPED if self._workings else endings.UNTESTED
 

@@ -80,6 +80,12 @@ class State:
     samples: int
 
 
+class Occasional:
+    """A callback that needs to see only the first iteration, the last, and those from number `due` on."""
+
+    due = 0
+
+
 @dataclass(frozen=True)
 class Watch:
     """The budgets and the observers of a run. `present` turns the flat iterate into the user's shape."""
@@ -99,7 +105,7 @@ def run(
     rows: list[tuple[Any, ...]] = []
     display = _Display(watch.verbose)
     steps = iterate(oracle.candidate, oracle.difference, x0, rule)
-    ending = None
+    ending, callback, due = None, watch.callback, 0
     try:
         while ending is None and len(rows) < watch.max_iter:
             step = next(steps)
@@ -120,11 +126,13 @@ def run(
             )
             rows.append(row)
             display.show(step, oracle.fun, elapsed)
-            if watch.callback is not None:
-                answer = watch.callback(State(watch.present(step.x), len(rows), *row))
+            late = ending is None and (elapsed >= watch.time_limit or deadline.overdue())
+            if callback is not None and (len(rows) >= due or ending or late):
+                answer = callback(State(watch.present(step.x), len(rows), *row))
+                due = min(callback.due, watch.max_iter) if isinstance(callback, Occasional) else 0
                 if isinstance(answer, bool | np.bool_) and answer:
                     ending = ending or Ending("stopped", "The callback asked to stop.")
-            if deadline.was_cut() or (ending is None and (elapsed >= watch.time_limit or deadline.overdue())):
+            if deadline.was_cut() or (ending is None and late):
                 ending = out_of_time(watch.time_limit)
     except deadline.OutOfTime:
         ending = out_of_time(watch.time_limit)
@@ -149,7 +157,10 @@ def run_nested(oracle: Oracle, judge: Judge, x0: Any, gamma0: float, max_iter: i
 
 def history_of(rows: list[tuple[Any, ...]]) -> dict[str, np.ndarray]:
     """The rows, one an iteration, as columns."""
-    return {name: np.array([row[i] for row in rows], kind) for i, (name, kind) in enumerate(_COLUMNS.items())}
+    columns = zip(*rows, strict=True) if rows else [()] * len(_COLUMNS)
+    return {
+        name: np.array(column, kind) for (name, kind), column in zip(_COLUMNS.items(), columns, strict=True)
+    }
 
 
 class _Display:

@@ -20,14 +20,15 @@ def data_rows(structure: Structure) -> int:
         return 0
 
 
-def _by_subgradients(structure: Structure, options: Options) -> bool:
-    return options.subsolver == SUBGRADIENT or options.inner_steps is not None or bool(structure.black_boxes)
+def inner_steps(structure: Structure, options: Options) -> int | None:
+    """The steps of the subgradient subsolver in a candidate, if that is what finds it."""
+    asked = options.subsolver == SUBGRADIENT or options.inner_steps is not None or structure.black_boxes
+    return int(options.inner_steps or INNER_STEPS) if asked and options.method in ("auto", *FORMS) else None
 
 
 def passes(structure: Structure, options: Options) -> int:
     """The batches in an iteration: one for each inner step, and one for the difference if the rule tests."""
-    steps = int(options.inner_steps or INNER_STEPS) if _by_subgradients(structure, options) else 1
-    return steps + (not always_accepts(options.rule or APS()))
+    return (inner_steps(structure, options) or 1) + (not always_accepts(options.rule or APS()))
 
 
 def is_accelerated(structure: Structure, options: Options, rows: int) -> bool:
@@ -39,5 +40,5 @@ def is_accelerated(structure: Structure, options: Options, rows: int) -> bool:
         and isinstance(options.rule or APS(), APS)
         and options.method in ("auto", *FORMS)
         and not (fixed_batch or options.momentum)
-        and (bool(structure.black_boxes) or not _by_subgradients(structure, options))
+        and (bool(structure.black_boxes) or not inner_steps(structure, options))
     )

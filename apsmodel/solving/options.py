@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from apsmodel.errors import ModelError
+from apsmodel.models.one_sided import ONE_SIDED
 from apsmodel.scheme.rules import Rule
 from apsmodel.solving.parallel import is_executor
-from apsmodel.steps.custom import Model
+from apsmodel.steps.custom import Model, takes_batch
 from apsmodel.structure.structure import FORMS
 from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
+METHODS = ("auto", *FORMS, *ONE_SIDED)
 _BRIDGE = "aps.minimize takes SciPy's arguments."
 _FROM_SCIPY = {
     "args": " It belongs to the problem: write Problem(f, args=...).",
@@ -71,12 +73,12 @@ class Options:
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str) or self.method is None:
-            one_of("method", self.method, ("auto", *FORMS))
+            one_of("method", self.method, METHODS)
         else:
             self._check(
                 "method",
                 not isinstance(self.method, type) and isinstance(self.method, Model),
-                f"one of {', '.join(FORMS)}, or an object with the methods step(x, gamma) and value(x, z)",
+                f"one of {', '.join(METHODS[1:])}, or an object with step(x, gamma) and value(x, z)",
             )
         one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS, SUBGRADIENT))
         rule, batch, seed = self.rule, self.batch_size, self.seed
@@ -115,9 +117,18 @@ class Options:
             "a positive whole number or a list of points",
         )
         self._check("executor", is_executor(self.executor), "a concurrent.futures executor or a Dask Client")
-        if isinstance(self.method, Model) and (self.batch_size is not None or self.subsolver != "auto"):
+        inner = self.subsolver == SUBGRADIENT or self.inner_steps is not None
+        if isinstance(self.method, str) and self.method in ONE_SIDED and inner:
             raise OptionError(
-                "A model of your own takes its own steps, so it has no subsolver or batch_size."
+                f'method="{self.method}" takes one step in closed form, so it has no inner_steps and no '
+                f'subsolver="{SUBGRADIENT}". Those solve the subproblems of the other methods.'
+            )
+        if isinstance(self.method, Model) and self.subsolver != "auto":
+            raise OptionError("A model of your own takes its own steps, so it has no subsolver.")
+        if isinstance(self.method, Model) and self.batch_size is not None and not takes_batch(self.method):
+            raise OptionError(
+                "With batch_size, a model of your own takes the batch as well: step(x, gamma, batch) and "
+                "value(x, z, batch)."
             )
 
     def _check(self, name: str, valid: bool, allowed: str) -> None:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import math
+import sys
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,23 +19,29 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.batches import Batches, describe, row_count
 from apsmodel.models.linearisation import form_model
 from apsmodel.models.objective import Objective, Point, new_counts
-from apsmodel.oracles.assembly import full_oracle, judge_of
-from apsmodel.oracles.method import Method
-from apsmodel.oracles.sampled import Plan, SampledOracle, first_size
+from apsmodel.models.one_sided import ONE_SIDED, TRUNCATED, account, loss_floor
+from apsmodel.oracles.assembly import full_oracle, judge_of, minimised
+from apsmodel.oracles.method import Batch, Method
+from apsmodel.oracles.one_row import sampled_oracle
+from apsmodel.oracles.plan import Plan, first_size
 from apsmodel.scheme import deadline
 from apsmodel.scheme.result import Result
-from apsmodel.scheme.rules import APS, Rule
+from apsmodel.scheme.rules import APS, Rule, always_accepts
 from apsmodel.scheme.run import INTERRUPTED, Ending, Watch, history_of, out_of_time, run
+from apsmodel.solving.effort import data_rows, inner_steps, passes
 from apsmodel.solving.options import OptionError, Options
-from apsmodel.steps.custom import CustomStepper, Model
+from apsmodel.steps.custom import CustomStepper, Model, needs_batch, takes_batch
 from apsmodel.steps.start import first_point
-from apsmodel.steps.trial import ModelStepper
+from apsmodel.steps.trial import ModelStepper, Stepper
 from apsmodel.structure.explain import Explanation, explain
 from apsmodel.structure.sampling import expectations
 from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
-from apsmodel.subsolvers.route import SUBGRADIENT, Route
+from apsmodel.structure.thresholds import with_thresholds
+from apsmodel.subsolvers.one_row import OneRowRoute
+from apsmodel.subsolvers.route import SUBGRADIENT
 from apsmodel.tracing.checks import check_derivative
 from apsmodel.verdict.report import Outcome
+from apsmodel.verdict.samples import SampleJudge
 
 _MAX_ITER, _MAX_SAMPLED = 10_000, 1_000  # the second is for runs that no test can end
 _INFEASIBLE = Ending(
@@ -72,13 +80,51 @@ def sampling_plan(structure: Structure, options: Options) -> Plan | None:
     stream, size = bool(expectations(structure)), None if options.batch_size == "auto" else options.batch_size
     if not stream and options.batch_size is None:
         return None
-    if isinstance(options.method, Model):
-        raise OptionError("A model of your own needs exact values, which an Expectation does not have.")
-    rows = None if stream else row_count(structure)
+    if isinstance(options.method, Model) and not takes_batch(options.method):
+        raise OptionError(
+            "An Expectation has no exact values, so a model of your own takes the batch as well: step(x, "
+            "gamma, batch) and value(x, z, batch)."
+        )
     plan = Plan(
-        None if size is None else int(size), rows, options.inner_steps, np.random.default_rng(options.seed)
+        None if size is None else int(size),
+        None if stream else row_count(structure),
+        inner_steps(structure, options),
+        np.random.default_rng(options.seed),
+        size is None or not always_accepts(options.rule or APS()),  # a growing batch tests its steps too
+        math.inf if options.max_samples is None else options.max_samples,
     )
-    return plan if plan.samples(structure.layout.size) else None
+    return plan if plan.samples(structure.layout.size, with_thresholds(structure).tail) else None
+
+
+def _method(structure: Structure, options: Options, form: str, subsolver: str, rule: Rule) -> Method:
+    method = Method(form, subsolver, False, options.tol, rtol=options.rtol, momentum=options.momentum or 0.0)
+    if isinstance(options.method, Model):
+        method = replace(method, users=partial(_users_stepper, options.method))
+    elif options.method in ONE_SIDED:
+        floor = loss_floor(structure) if options.method == TRUNCATED else None
+        method = replace(method, model=options.method, floor=floor)
+    if isinstance(rule, APS):
+        accelerate = options.accelerate and method.follows_form and not method.momentum
+        method = replace(
+            method, accelerate=accelerate, demand=rule.sigma / 2, rejects_small=bool(rule.eps_rej)
+        )
+    return method
+
+
+def _users_stepper(model: Model, objective: Objective, start: Point, batch: Batch | None) -> Stepper:
+    structure = objective.structure
+    if batch is None and needs_batch(model):
+        batch = partial(np.arange, row_count(structure))
+    return CustomStepper(model, objective, start, partial(present, structure.layout), batch)
+
+
+def _full_batch(structure: Structure, options: Options) -> int:
+    """What an iteration on all the data is charged against max_samples."""
+    if not (rows := data_rows(structure)):
+        raise OptionError(
+            "max_samples counts rows of data, and the objective has no sum or mean over any. Use max_iter."
+        )
+    return rows * passes(structure, options)
 
 
 def _oracle(
@@ -88,7 +134,7 @@ def _oracle(
     try:
         if plan is None:
             return full_oracle(objective, start, method, options.inner_steps)
-        oracle = SampledOracle(objective, start, method, plan)
+        oracle = sampled_oracle(objective, start, method, plan)
     except SubsolverError:
         raise objective.complaint(start.x, "has no finite derivative") from None
     return oracle, oracle.natural
@@ -100,11 +146,16 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     subsolver, plan = chosen_subsolver(structure, options), sampling_plan(structure, options)
     rule: Rule = options.rule or APS()
     if isinstance(rule, APS) and rule.eps_rej is None and options.tol:
-        exact, sampled = (1, 4) if form == PROXIMAL_POINT else (6, 12)
+        exact, sampled = (1, 4) if form == PROXIMAL_POINT and options.method not in ONE_SIDED else (6, 12)
         rule = replace(rule, eps_rej=options.tol / (exact if plan is None else sampled))
     budget = _MAX_ITER if plan is None or plan.hands_over else _MAX_SAMPLED
+    budget = budget if options.max_samples is None else sys.maxsize
+    budget, cost = budget if options.max_iter is None else int(options.max_iter), 0
+    if plan is None and options.max_samples is not None:
+        budget = min(budget, int(options.max_samples) // (cost := _full_batch(structure, options)))
+    method = _method(structure, options, form, subsolver, rule)
     watch = Watch(
-        budget if options.max_iter is None else int(options.max_iter),
+        budget,
         math.inf if options.time_limit is None else options.time_limit,
         options.callback,
         options.verbose if options.verbose is None else bool(options.verbose),
@@ -113,25 +164,27 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     try:
         with deadline.until(began + watch.time_limit):
             x = (start := first_point(objective, x)).x
-            method = Method(form, subsolver, False, options.tol, rtol=options.rtol)
-            if isinstance(rule, APS):
-                method = replace(method, accelerate=options.accelerate, demand=rule.sigma / 2)
-                method = replace(method, rejects_small=bool(rule.eps_rej))
-            if isinstance(options.method, Model):
-                stepper = CustomStepper(options.method, objective, start, watch.present)
-                method, form = replace(method, stepper=stepper), stepper.name
             oracle, natural = _oracle(objective, start, method, options, plan)
             if options.rule is None and isinstance(rule, APS):
                 rule = replace(rule, gamma0=natural)
             judge = judge_of(objective, start, method, plan is None or plan.rows is not None)
-            ending, history = run(oracle, judge, start.x, rule, watch, began)
+            sampled = plan and SampleJudge(judge, start, oracle, partial(minimised, counts=objective.counts))
+            if plan is not None:
+                watch = replace(watch, max_iter=int(min(budget, oracle.affordable())))
+            ending, history = run(oracle, sampled or judge, start.x, rule, watch, began)
     except (InfeasibleError, deadline.OutOfTime, KeyboardInterrupt) as error:  # before the first iteration
         point = objective.at(x)
         outcome = Outcome(x, point.fun, math.inf, objective.violation(point), options.subsolver, {})
         unfinished = INTERRUPTED if isinstance(error, KeyboardInterrupt) else out_of_time(watch.time_limit)
         ending, history = _INFEASIBLE if isinstance(error, InfeasibleError) else unfinished, history_of([])
     else:
-        ending, outcome = judge.conclude(_worded(ending, options, plan, watch), oracle.outcome())
+        if cost:
+            history["samples"] = cost * np.arange(1, len(history["samples"]) + 1)
+            objective.counts["samples"] = cost * len(history["samples"])
+        ending, outcome = _worded(ending, options, plan, len(history["gamma"])), oracle.outcome()
+        ending, outcome = (
+            sampled.conclude(ending, outcome, history) if sampled else judge.conclude(ending, outcome)
+        )
         ending = _audited(ending, structure, outcome.x)
     presented = present(layout, outcome.x)
     values = presented.values() if isinstance(presented, dict) else [presented]
@@ -141,7 +194,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
         *ending,
         len(history["gamma"]),
         outcome.stationarity,
-        form,
+        type(options.method).__name__ if method.users else method.model or form,
         outcome.subsolver,
         outcome.violation,
         _multipliers(structure, outcome),
@@ -153,17 +206,24 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     return result, outcome.x
 
 
-def _worded(ending: Ending, options: Options, plan: Plan | None, watch: Watch) -> Ending:
-    """Using up the iterations is no failure in a run that has no test."""
-    if ending.status == "max_iter" and options.tol == 0:
-        return Ending("max_iter", f"Ran all {watch.max_iter} iterations, as tol=0 asks.")
-    if ending.status == "max_iter" and plan is not None and not plan.hands_over:
+def _worded(ending: Ending, options: Options, plan: Plan | None, nit: int) -> Ending:
+    """Using up the budget is no failure in a run that has no test."""
+    if ending.status != "max_iter":
+        return ending
+    of_samples = options.max_samples is not None and nit != options.max_iter
+    ran = f"the {nit} iterations that max_samples={options.max_samples} allows" if of_samples else ""
+    if options.tol == 0:
+        return Ending("max_iter", f"Ran {ran or f'all {nit} iterations'}, as tol=0 asks.")
+    if plan is not None and not plan.hands_over:
         return Ending(
             "max_iter",
-            f"Ran {watch.max_iter} iterations on samples, which cannot prove convergence. If the objective "
-            "is still falling, raise max_iter. With tol=0 this end gives no warning.",
+            f"Ran {ran or f'{nit} iterations'}, on samples, which cannot prove convergence. To go "
+            f"further, raise {'max_samples' if of_samples else 'max_iter'}. With tol=0 this end gives no "
+            "warning.",
         )
-    return ending
+    return (
+        Ending("max_iter", f"Ran {ran}, short of a stationary point. Raise max_samples.") if ran else ending
+    )
 
 
 def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:
@@ -210,13 +270,14 @@ def explain_run(structure: Structure, x: Array, chosen: Options) -> Explanation:
                 chosen.batch_size
             )
         else:
-            size = plan.size or first_size(len(x))
-            objective, notes = (
-                Batches(structure, x, size, plan.rng, new_counts()).draw(),
-                describe(structure, plan.size),
-            )
+            lifted = with_thresholds(structure, x)
+            size, x = plan.size or first_size(len(x), lifted.tail), lifted.x
+            objective = Batches(lifted.structure, x, size, plan.rng, new_counts()).draw()
+            notes = describe(structure, plan.size)
+        if chosen.method in ONE_SIDED:
+            notes.insert(0, account(structure, chosen.method))
         if subsolver != SUBGRADIENT:
-            stepper = ModelStepper(form_model(objective, form), Route(subsolver), 0.0)
+            stepper = ModelStepper(form_model(objective, form), OneRowRoute(subsolver), 0.0)
             with contextlib.suppress(SubsolverError):  # the default start of zero may be outside the domain
                 subsolver = stepper.route.first(stepper.subproblem(objective.at(x), 1.0))
     return explain(structure, form, subsolver, notes)

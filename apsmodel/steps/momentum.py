@@ -12,18 +12,22 @@ from apsmodel.steps.trial import Stepper, Trial, evaluated
 class Momentum:
     """Gives x + β (x - x₋) for each iterate x in turn, where x₋ is the iterate before.
 
-    After a rejection x is the same, and so the momentum is dropped. The model's own step comes next, and
-    passes the test at any safe γ.
+    One rejection may only mean that γ has grown too large, as it does every other step under APS. A second in
+    a row drops the momentum. The model's own step comes next, and passes the test at any safe γ.
     """
 
     def __init__(self, beta: float) -> None:
         self._beta = beta
         self._last: Array | None = None
+        self._retry: Array | None = None  # the point for one more try from the same iterate
 
     def ahead(self, x: Array) -> Array:
         """The extrapolated point, which is x itself if there is no momentum."""
-        last, self._last = self._last, x
-        return x if last is None or last is x else x + self._beta * (x - last)
+        last, retry, self._last, self._retry = self._last, self._retry, x, None
+        if last is None or last is x:
+            return x if retry is None else retry
+        self._retry = x + self._beta * (x - last)
+        return self._retry
 
 
 class Extrapolated:

@@ -102,7 +102,13 @@ class RowStep:
             linearised = model == PROX_GRADIENT or (
                 whole.parts[drawn[0]].role == "smooth" and model != PROXIMAL_POINT
             )
-        elif not drawn and len(smooth) == 1 and smooth[0].factor is None and np.all(smooth[0].weights):
+        elif (
+            not drawn
+            and len(smooth) == 1
+            and sampled.smooth is not structure.smooth
+            and smooth[0].factor is None
+            and np.all(smooth[0].weights)
+        ):
             root, self.weight, linearised = Constant(smooth[0].weights) * smooth[0].node, float(rows), False
         else:
             raise NotEntrywise

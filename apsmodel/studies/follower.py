@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from apsmodel.linalg.linear import Array
-from apsmodel.scheme.run import State
+from apsmodel.scheme.run import Occasional, State
 
 _DENSE = 20  # a thinned run is measured this many times while its iterations grow by a factor of e
 
 
-class Follower:
+class Follower(Occasional):
     """A callback that measures iterates, and then calls the user's own.
 
     Parameters
@@ -42,16 +42,13 @@ class Follower:
 
     def _restart(self) -> None:
         self.last: State | None = None
-        self._next = 1
+        self.due, self._next = 0, 1
         self._rows: list[tuple[float, ...]] = []  # the iteration, the seconds spent, and each measure
 
-    @property
-    def due(self) -> int:
-        """The next iteration that it needs to see. It also needs the last."""
-        return self._next if self._callback is None else 0
-
     def __call__(self, state: State) -> Any:
-        if state.nit == 1:  # a solve starts again if a trace proves wrong
+        if (
+            self.last is not None and state.nit <= self.last.nit
+        ):  # a solve starts again if a trace proves wrong
             self._restart()
         self.last = state
         if state.nit >= self._next:
@@ -62,6 +59,7 @@ class Follower:
                 else 1
             )
             self._next = state.nit + max(gap, 1)
+            self.due = self._next if self._callback is None else 0
         return self._callback(state) if self._callback else None
 
     def _measure(self, state: State) -> None:
