@@ -200,6 +200,22 @@ class DetSign(_Scalar):
         return np.zeros(A.shape), np.zeros_like
 
 
+class DetAngle(_Scalar):
+    """The angle of the determinant of A + iB, as a function of [[A, -B], [B, A]]."""
+
+    name = "detangle"
+
+    def of(self, A: Array) -> Any:
+        n = A.shape[-1] // 2
+        return np.angle(np.linalg.slogdet(A[..., :n, :n] + 1j * A[..., n:, :n])[0])
+
+    def slopes(self, A: Array, out: Any) -> tuple[Array, Callable[[Array], Array]]:
+        # The imaginary part of a trace is half the trace of the real form of -i times the matrix.
+        inverse = np.linalg.inv(A).mT
+        G = inverse @ np.kron([[0, -0.5], [0.5, 0]], np.eye(A.shape[-1] // 2))
+        return G, lambda E: -inverse @ E.mT @ G
+
+
 class Det(_Scalar):
     """det A. Its derivatives are products of singular values, which hold at a singular matrix too."""
 
@@ -313,14 +329,44 @@ class Eigenvalues(MatrixFunction):
 
     def derivatives(self, A: Array, out: Any) -> Local:
         values, V = np.linalg.eigh(A)
-        gaps = values[..., :, None] - values[..., None, :]
-        apart = np.abs(gaps) > _TIED * np.abs(values).max(-1)[..., None, None]
 
         def curvature(U: Array, E: Array) -> Array:
-            weights = np.divide(U[..., :, None] - U[..., None, :], gaps, out=0 * gaps, where=apart)
+            weights = (U[..., None, :] - U[..., :, None]) * _over_gaps(values)
             return V @ (weights * (V.mT @ symmetric_part(E) @ V)) @ V.mT
 
         return Local(lambda E: (V * (E @ V)).sum(-2), lambda U: (V * U[..., None, :]) @ V.mT, curvature)
+
+
+def _over_gaps(values: Array) -> Array:
+    """Entry (i, j) is 1 / (values[j] - values[i]), and 0 at a tie."""
+    gaps = values[..., None, :] - values[..., :, None]
+    apart = np.abs(gaps) > _TIED * np.abs(values).max(-1)[..., None, None]
+    return np.divide(1.0, gaps, out=0 * gaps, where=apart)
+
+
+class Eigenvectors(MatrixFunction):
+    """The eigenvectors that go with `Eigenvalues`, with LAPACK's signs. Tied ones do not mix."""
+
+    name = "eigenvectors"
+
+    def of(self, A: Array) -> Any:
+        return np.linalg.eigh(A)[1]
+
+    def derivatives(self, A: Array, out: Any) -> Local:
+        V, F = out, _over_gaps(np.linalg.eigvalsh(A))
+
+        def turned(E: Array) -> Array:
+            return V.mT @ symmetric_part(E) @ V
+
+        def curvature(U: Array, E: Array) -> Array:
+            M, B = turned(E), V.mT @ U
+            K, P, moves = F * M, F * B, np.linalg.diagonal(M)
+            dP = F * (K.mT @ B - P * (moves[..., None, :] - moves[..., :, None]))
+            return symmetric_part(V @ (K @ P + dP + P @ K.mT) @ V.mT)
+
+        return Local(
+            lambda E: V @ (F * turned(E)), lambda U: symmetric_part(V @ (F * (V.mT @ U)) @ V.mT), curvature
+        )
 
 
 class Logarithm(MatrixFunction):

@@ -11,9 +11,19 @@ import scipy.sparse.linalg
 
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.complexes import Alias, Complex, both_halves, real_form
-from apsmodel.language.expression import DIFFERENCE_IT, Expr, UntraceableError, builds, is_complex, refuse
+from apsmodel.language.expression import Expr, UntraceableError, builds, is_complex
 from apsmodel.language.maps import SparseInverse, linear_map
-from apsmodel.language.matrices import Cholesky, Det, DetSign, Eigenvalues, Exponential, LogAbsDet, Solve
+from apsmodel.language.matrices import (
+    Cholesky,
+    Det,
+    DetAngle,
+    DetSign,
+    Eigenvalues,
+    Eigenvectors,
+    Exponential,
+    LogAbsDet,
+    Solve,
+)
 from apsmodel.language.nodes import Take, as_expr, holds_expressions
 from apsmodel.tracing.rules.complexes import of_either, operand
 
@@ -140,29 +150,22 @@ class SlogdetResult(NamedTuple):
     logabsdet: Expr
 
 
-class _Unavailable:
-    """One of a function's results, which has no rule. It may be unpacked, and left unused."""
-
-    def __init__(self, what: str) -> None:
-        self.what = what
-
-    def _refuse(self, *_: Any, **options: Any) -> Any:
-        refuse(f"{self.what} of an expression cannot be traced. {DIFFERENCE_IT}")
-
-    __getattr__ = __array__ = __bool__ = __eq__ = __ne__ = __getitem__ = __mul__ = __matmul__ = _refuse
-
-
 @of_either(np.linalg.slogdet)
 def _slogdet(a: Any) -> SlogdetResult:
     a = _square(a, "slogdet")
     if a.is_complex:
-        return SlogdetResult(_Unavailable("The phase of the determinant"), LogAbsDet(real_form(a)) / 2)
+        both = real_form(a)
+        return SlogdetResult(np.exp(1j * DetAngle(both)), LogAbsDet(both) / 2)
     return SlogdetResult(DetSign(a), LogAbsDet(a))
 
 
-@builds(np.linalg.det, scipy.linalg.det)
+@of_either(np.linalg.det, scipy.linalg.det)
 def _det(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Expr:
-    return Det(_square(a, "det"))
+    a = _square(a, "det")
+    if not a.is_complex:
+        return Det(a)
+    sign, logarithm = _slogdet(a)
+    return sign * np.exp(logarithm)
 
 
 # Factors, exponentials and eigenvalues.
@@ -227,20 +230,24 @@ class EighResult(NamedTuple):
     """As NumPy's."""
 
     eigenvalues: Expr
-    eigenvectors: Any
+    eigenvectors: Expr
 
 
-@of_either(np.linalg.eigh)
+@builds(np.linalg.eigh)
 def _eigh(a: Any, UPLO: str = "L") -> EighResult:
-    return EighResult(eigvalsh(a, UPLO), _Unavailable("The eigenvectors"))
+    a = _mirrored(_square(a, "eigh"), UPLO.upper() == "L")
+    return EighResult(Eigenvalues(a), Eigenvectors(a))
 
 
 @of_either(scipy.linalg.eigh)
 def _scipy_eigh(
     a: Any, b: Any = None, *, lower: bool = True, eigvals_only: bool = False, subset_by_index: Any = None
 ) -> Any:
-    values = _generalised(a, b, lower=lower, subset_by_index=subset_by_index)
-    return values if eigvals_only else (values, _Unavailable("The eigenvectors"))
+    if eigvals_only:
+        return _generalised(a, b, lower=lower, subset_by_index=subset_by_index)
+    if b is not None or subset_by_index is not None or is_complex(a):
+        raise UntraceableError("eigh's vectors are traced only for all the eigenvalues of one real matrix.")
+    return tuple(_eigh(a, "L" if lower else "U"))
 
 
 of_either(scipy.linalg.norm)(
