@@ -18,6 +18,7 @@ from apsmodel.language.expression import (
     Constant,
     Expr,
     Shape,
+    ShapeError,
     refuse,
 )
 from apsmodel.language.functions import DIVIDE, MULTIPLY, POWER, SQRT, SQUARE, Function
@@ -35,10 +36,6 @@ MAX_ADDITIONS = 500_000  # in one trace, where an array of scalar expressions ca
 _NUMBERS = frozenset({float, int, np.float64, np.int64})
 _MATRICES = (np.matrix, sp.spmatrix)
 _PLAIN = frozenset({Combination, Elementwise, Take})  # the usual operands, which need no conversion
-
-
-class ShapeError(ModelError):
-    """Shapes that do not fit."""
 
 
 class ColumnError(ShapeError):

@@ -33,6 +33,10 @@ class UntraceableError(ModelError, TypeError):
     """Something was asked of an expression that only a number can answer."""
 
 
+class ShapeError(ModelError):
+    """Shapes that do not fit."""
+
+
 class _Tracing(threading.local):
     """What this thread's current trace has met."""
 
@@ -79,6 +83,11 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     except UntraceableError as error:
         TRACING.refusal = str(error)
         raise
+    except ModelError:
+        raise
+    except ValueError as error:  # a rule lets the library itself find fault with the arguments
+        shape = next((f" of shape {arg.shape}" for arg in args if isinstance(arg, Expr)), "")
+        raise ShapeError(f"{operation_name(function)} of an expression{shape}: {error}") from error
     except TypeError:
         try:
             inspect.signature(builder).bind(*args, **kwargs)
@@ -263,6 +272,7 @@ class Expr:
 
     sum, mean, prod, cumsum = map(_forward, (np.sum, np.mean, np.prod, np.cumsum))
     max, min, clip, dot = map(_forward, (np.max, np.min, np.clip, np.dot))
+    cumprod = _forward(np.cumprod)
     var, std, trace, diagonal = map(_forward, (np.var, np.std, np.trace, np.diagonal))
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
     take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))

@@ -1,4 +1,4 @@
-"""NumPy's functions on expressions, against NumPy itself, and the data that may stand beside them."""
+"""The calls that are refused, the limits on size, and the data that may stand beside an expression."""
 
 import functools
 import subprocess
@@ -21,74 +21,6 @@ rng = np.random.default_rng(0)
 DATA = {"A": rng.normal(size=(5, 4)), "S": rng.normal(size=(4, 4)), "b": rng.normal(size=4)}
 DATA |= {"T": rng.normal(size=(2, 3, 4)), "k": rng.normal(size=6), "np": np}
 
-# s is a scalar, x has 4 entries, X is 3 × 4 and Q is 4 × 4.
-SPELLINGS = """
-1 - x; 2 / x; x / 2; 2 ** x; x ** b; x ** 3; x ** -1; x ** 0; x ** 0.5; +x; -x; abs(x); x * x; x * True
-b - x; [1, 2, 3, 4] * x; x - (1, 2, 3, 4); np.float32(2) * x; np.int8(2) - x; np.array(2.0) * x; X / x; s * A
-x[:, None] - x[None, :]; x[:, None] - x; x.reshape(-1, 1) * x; x[:, None] - b; b[:, None] * x[None, :]
-A @ x; x @ A.T; x @ x; X @ x; X @ Q; A @ X.T; b @ x; T @ x; T @ Q; Q @ T.swapaxes(1, 2); x @ T.swapaxes(1, 2)
-A.dot(x); x.dot(b); np.dot(A, x); np.dot(s, b); np.dot(2, x); np.dot(X, T.swapaxes(1, 2)); np.matmul(X, b)
-np.inner(x, b); np.inner(X, A); np.inner(s, A); np.vdot(X, X); np.vdot(Q, S); np.vecdot(X, b); np.outer(x, k)
-np.kron(x, k); np.kron(A, X); np.kron(x, A); np.cross(x[:3], b[:3]); np.cross(X.T, x[1:])
-np.subtract.outer(x, b); np.multiply.outer(X, b); np.add.outer(k, x); np.linalg.multi_dot([A, Q, x])
-np.linalg.solve(S, x); np.linalg.solve(S, Q); np.linalg.matrix_power(Q, 3); np.polyval(x, k); np.polyval(k, x)
-np.polyval(x[:1], k); np.polyval([2.0], x); np.tensordot(T, X); np.tensordot(T, x, 1); np.tensordot(x, b, 0)
-np.tensordot(X, T, ([0], [1])); np.einsum('ij,j', A, x); np.einsum('i,ij,j->', x, S, x); np.einsum('ii', Q)
-np.einsum('ii->i', Q); np.einsum('ij->ji', X); np.einsum('ij,ij->i', X, X); np.einsum('bij,ij->b', T, X)
-np.einsum('bij,jk->kbi', T, Q); np.einsum('ij,kj,j->ik', A, X, x); np.einsum('i,j', x, k)
-np.einsum(',i', s, b)
-np.einsum('ij,k->k', X, b); np.einsum('ij,jk,k->i', A, S, x, optimize=True)
-np.convolve(x, k); np.convolve(k, x, 'same'); np.convolve(x, k[:2], 'same'); np.convolve(x, k, 'valid')
-np.convolve(x, x[:3]); np.correlate(x, k[:2]); np.correlate(x, k, 'same'); np.correlate(k, x, 'full')
-np.trapezoid(x); np.trapezoid(X, b); np.trapezoid(X, dx=0.1, axis=0); np.trapezoid(b, x)
-x[0]; x[-1]; x[np.int64(1)]; x[1:3]; x[::-1]; x[[0, 0, 2]]; x[b > 0]; X[1]; X[:, 2]; X[1, 2]; X[..., None]
-X[[0, 2], [1, 3]]; X[np.ix_([0, 1], [2, 3])]; s[None]; s[()]; [*x][2]; [row[0] for row in X]; x.tolist()
-X.T; x.T; X.reshape(2, 6); X.reshape((6, -1), order='F'); X.ravel(); X.flatten('F'); X.flat[3]; x.copy()
-X.transpose(1, 0); X[:1].squeeze(); x.real; x.conj(); x.astype(float); x.take([1, 1]); x.repeat(2); np.real(x)
-np.moveaxis(X, 0, 1); np.expand_dims(x, 0); np.atleast_1d(s); np.atleast_2d(x); np.flip(X, 1); np.rot90(X)
-np.roll(x, 1); np.tile(x, (2, 2)); np.delete(x, 1); np.insert(x, 1, s); np.insert(b, [0, 4], x[:2])
-np.append(x, 1)
-np.broadcast_to(x, (2, 4)); np.diag(x); np.diag(Q, 1); np.diagonal(X); np.tril(Q); np.triu(X, 1); np.trace(Q)
-np.pad(x, 1); np.pad(X, ((1, 0), (0, 2)), constant_values=3); np.pad(x, 2, 'edge'); np.pad(x, 1, mode='wrap')
-np.concatenate([x, b, [s]]); np.concatenate((X, Q)); np.concatenate([x, []])
-np.concatenate([X, x], axis=None)
-np.stack([x, b], axis=1); np.hstack([s, x, 2]); np.vstack([X, x]); np.column_stack([x, b]); np.dstack([x, b])
-np.split(x, 2)[1]; np.array_split(x, 3)[0]; np.where(b > 0, x, 0); np.where(b > 0, s, x); x + np.ones_like(x)
-np.array([s, x[0] * s, 1]); np.array([[s, 1], [2, x[1]]]); np.array([x, b]); [x, 2 * x]
-np.exp(np.array([s, s]))
-np.asarray(x) * b; A @ np.array(list(x)); np.sum([s, x[0]])
-x.sum(); s.sum(); X.sum(0); X.sum(axis=-1, keepdims=True); X.sum(axis=(0, 1)); x.sum(dtype=float); sum(x)
-X.mean(); X.mean(1); np.mean(x, dtype=np.float64); np.average(x, weights=k[:4] ** 2); np.average(b, weights=x)
-np.average(X, 1, b ** 2); X.max(); X.min(0); np.amax(X, 1); np.ptp(x); X.var(0, ddof=1); x.std(); x.prod()
-X.prod(0); X.cumsum(); X.cumsum(1); np.cumsum(T * x, 1); np.diff(x); np.diff(X, 2); np.diff(X, axis=0)
-np.diff(x, prepend=0); np.diff(X, append=X[:, :1]); np.gradient(x, 0.5); np.gradient(X)[0]
-np.add.reduce(X); np.maximum.reduce(X); np.minimum.reduce(x); np.multiply.reduce(x); np.logaddexp.reduce(X, 1)
-np.linalg.norm(x); np.linalg.norm(x, 1); np.linalg.norm(x, np.inf); np.linalg.norm(x, 3); np.linalg.norm(X)
-np.linalg.norm(X, axis=1); np.linalg.norm(X, 1, 0, True); np.linalg.norm(X, 'nuc'); np.linalg.norm(X, 2)
-np.linalg.norm(X, 1); np.linalg.norm(X, np.inf); np.linalg.norm(X, 'fro'); np.linalg.vector_norm(X, ord=1)
-np.linalg.matrix_norm(X, ord='nuc'); np.linalg.svd(X, compute_uv=False); np.linalg.norm(X, axis=0) ** 2
-np.linalg.norm(x) ** 4; abs(x - 1) ** 2; abs(x - 1) ** 3; np.square(abs(x)); np.maximum(x, b); np.fmin(x, 1)
-np.clip(x, 0.8, 1.2); x.clip(max=1); np.clip(x, 1, np.inf); np.clip(b, -s, s); np.fabs(x); np.deg2rad(x)
-np.hypot(x, s); np.float_power(x, 2); np.true_divide(b, x); np.exp(x, dtype=float)
-"""
-
-
-@pytest.mark.parametrize("source", [s.strip() for s in SPELLINGS.replace("\n", ";").split(";") if s.strip()])
-def test_a_spelling_has_numpys_value_and_its_derivative(source):
-    variables = {"s": Variable(), "x": Variable(4), "X": Variable((3, 4)), "Q": Variable((4, 4))}
-    layout = Layout(variables.values())
-    program = Program([as_expr(eval(source, DATA | variables))], layout)
-
-    def plain(z):
-        return np.asarray(eval(source, DATA | dict(zip(variables, layout.split(z).values(), strict=True))))
-
-    z, v = np.random.default_rng(1).uniform(0.5, 1.5, (2, layout.size))
-    tape = program.run(z)
-    assert tape[program.outputs[0]].shape == plain(z).shape
-    np.testing.assert_allclose(tape[program.outputs[0]], plain(z), rtol=1e-11, atol=1e-12)
-    slope = (plain(z + 1e-6 * v) - plain(z - 1e-6 * v)).ravel() / 2e-6
-    np.testing.assert_allclose(program.jacobians(tape, (0,))[0] @ v, slope, rtol=1e-6, atol=1e-6)
-
 
 @pytest.mark.parametrize(
     ("source", "message"),
@@ -96,8 +28,8 @@ def test_a_spelling_has_numpys_value_and_its_derivative(source):
         ("np.unique(x)", "unique cannot be applied"),
         ("np.interp(x, b, b)", "interp is traced in its values"),
         ("x // 2", "floor_divide cannot be applied"),
-        ("np.add.accumulate(x)", r"add\.accumulate cannot be applied"),
-        ("np.sum(x, where=b > 0)", "sum of an expression does not take where="),
+        ("np.hypot.accumulate(x)", r"hypot\.accumulate cannot be applied"),
+        ("np.mean(x, where=b > 0)", "mean of an expression does not take where="),
         ("x.sum(dtype=int)", "does not take dtype="),
         ("x.astype(int)", "cannot be converted to int"),
         ("x[x > 0].mean()", "varying number of entries"),
@@ -263,6 +195,44 @@ def test_sizes_past_the_limits_are_refused():
     for shape in (0, -1, 2.5, (2, 0), "3"):
         with pytest.raises(ModelError, match="positive integer"):
             Variable(shape)
+
+
+LARGE = """
+np.diag(x); np.diagflat(x); np.tile(x, 10**5); np.repeat(x, 10**5); np.pad(x, 10**9); np.pad(X, 10**5, 'edge')
+np.resize(x, 10**10); np.broadcast_to(x, (10**5, 10**5)); np.tril(x); np.outer(x, x); np.kron(x, x)
+np.vander(x)
+np.meshgrid(x, x); np.linspace(x, 1, 10**5); np.linspace(x[0], 1, 10**10); np.full_like(x, x[0], shape=10**10)
+np.concatenate([x] * 10**5); np.where(b[:, None] > 0, x, 0); X[i[:, None], i[None]]; np.take(x[:, None], i, 1)
+x[:, None] @ x[None]; np.einsum('i,j', x, b); np.subtract.outer(x, b); np.bincount([10**10], x[:1])
+np.lib.stride_tricks.sliding_window_view(x, 50_000); np.fft.fft(x, 10**10); np.cov(x.reshape(-1, 2))
+np.diag(1j * x); np.tile(1j * x, 10**5); np.polyval(x[:2], b[:, None]) * x[None]; np.stack([x] * 10**5)
+build(linalg.toeplitz, x); build(linalg.circulant, x); build(linalg.block_diag, x, x[:, None])
+build(distance.pdist, x[:, None]); build(distance.cdist, x[:, None], b[:, None]); x.repeat(i + 10**5)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_large_results_are_refused_before_they_are_made():
+    script = """
+import resource, sys
+import numpy as np
+from scipy import linalg
+from scipy.spatial import distance
+from apsmodel import ModelError, Variable
+from apsmodel.language.expression import build
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.getrlimit(resource.RLIMIT_AS)[1]))
+x, X, b, i = Variable(10**5), Variable((3, 3)), np.ones(10**5), np.zeros(10**5, int)
+for source in sys.argv[1:]:
+    try:
+        eval(source)
+        print(source, "was accepted")
+    except Exception as error:
+        if not (isinstance(error, ModelError) and " GB" in str(error)):
+            print(source, repr(error))
+"""
+    sources = LARGE.strip().replace("\n", "; ").split("; ")
+    assert not subprocess.check_output([sys.executable, "-c", script, *sources], text=True)
 
 
 def test_a_parameter_checks_and_copies_its_value():

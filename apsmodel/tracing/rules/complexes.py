@@ -28,7 +28,6 @@ from apsmodel.language.complexes import (
 )
 from apsmodel.language.data import as_numbers, is_operator, operator_product
 from apsmodel.language.expression import (
-    BUILDERS,
     DIFFERENCE_IT,
     Comparison,
     Expr,
@@ -145,16 +144,21 @@ of_either(np.isrealobj)(lambda z: not is_complex(z))
 # Functions that are linear with real coefficients act on each half.
 
 
-def _each_half(function: Any, z: Any, *args: Any, **options: Any) -> Any:
-    added = [options.get(key) for key in ("constant_values", "prepend", "append")]
-    if is_complex([*args, *options.values()]) or any(holds_expressions(a) or np.any(a) for a in added):
+def each_half(function: Any, z: Any, *args: Any, **options: Any) -> Any:
+    """Apply a function that is linear in z, with real coefficients."""
+    if is_complex([*args, *options.values()]):
         raise UntraceableError(f"{operation_name(function)} of a complex expression takes no other values.")
-    real, imag = (_call(function, half, *args, **options) for half in both_halves(z))
-    return list(map(Complex, real, imag)) if isinstance(real, list) else Complex(real, imag)
+    real, imag = both_halves(z)
+    if isinstance(imag, Expr):  # an expression goes first, since its rule checks the size of the result
+        imag, real = (_call(function, half, *args, **options) for half in (imag, real))
+    else:
+        real, imag = (_call(function, half, *args, **options) for half in (real, imag))
+    return list(map(Complex, real, imag)) if isinstance(real, list | tuple) else Complex(real, imag)
 
 
-def _rearranged(function: Any, z: Any, *args: Any, **options: Any) -> Complex:
-    z, result = as_complex(z), _each_half(function, z, *args, **options)
+def rearranged(function: Any, z: Any, *args: Any, **options: Any) -> Complex:
+    """Apply a function that only moves entries."""
+    z, result = as_complex(z), each_half(function, z, *args, **options)
     if z.parts is not None and (result.shape or z.implicit) and not holds_expressions(args):
         index = function(np.arange(z.size).reshape(z.shape), *args, **options)
         same = np.array_equal(np.ravel(index), np.arange(z.size))
@@ -165,14 +169,16 @@ def _rearranged(function: Any, z: Any, *args: Any, **options: Any) -> Complex:
 
 
 def _reduced(function: Any, z: Any, axis: Any = None, *, keepdims: bool = False) -> Complex:
-    z, result = as_complex(z), _each_half(function, z, axis, keepdims=keepdims)
+    z, result = as_complex(z), each_half(function, z, axis, keepdims=keepdims)
     if z.implicit and z.parts is not None and z.shape:
         axes = tuple(np.arange(z.ndim) if axis is None else np.atleast_1d(axis) % z.ndim)
         result.parts, result.implicit = build(function, z.parts, axes, keepdims=keepdims), True
     return result
 
 
-def _joined(function: Any, items: Sequence[Any], *args: Any, **options: Any) -> Complex:
+def joined_halves(function: Any, items: Sequence[Any], *args: Any, **options: Any) -> Complex:
+    """Apply a function that joins a list of arrays."""
+
     def half(item: Any, k: int) -> Any:
         return [half(inner, k) for inner in item] if type(item) is list else both_halves(item)[k]
 
@@ -293,17 +299,6 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Complex:
     return Complex(*_expanded(functools.partial(_call, np.einsum, subscripts), operands))
 
 
-@of_complex(np.linalg.multi_dot)
-def _multi_dot(arrays: Sequence[Any]) -> Expr:
-    return functools.reduce(lambda right, left: left @ right, map(operand, reversed(arrays)))
-
-
-@of_complex(np.polyval)
-def _polyval(p: Any, x: Any) -> Expr:
-    first, *rest = operand(p)
-    return functools.reduce(lambda total, c: total * operand(x) + c, rest, first + 0.0 * operand(x))
-
-
 # Entrywise functions.
 
 
@@ -386,30 +381,21 @@ def _ordered(a: Any, b: Any) -> Expr:
 
 
 _FAMILIES: dict[Rule, str] = {
-    _rearranged: "reshape ravel transpose swapaxes moveaxis squeeze expand_dims atleast_1d atleast_2d flip "
-    "fliplr flipud rot90 roll tile repeat take take_along_axis delete diagonal broadcast_to matrix_transpose",
-    _each_half: "diag tril triu pad split array_split hsplit vsplit cumsum diff gradient trace average "
-    "trapezoid",
+    each_half: "cumsum",
     _reduced: "sum mean",
-    _joined: "concatenate stack hstack vstack dstack column_stack block",
-    _bilinear: "inner outer kron tensordot cross",
+    joined_halves: "block",
+    _bilinear: "inner outer kron tensordot",
 }
 for _family, _names in _FAMILIES.items():
     RULES |= {getattr(np, name): functools.partial(_family, getattr(np, name)) for name in _names.split()}
-for _function in (np.zeros_like, np.ones_like, np.empty_like, np.full_like):
-    RULES[_function] = lambda z, *args, f=_function, **options: f(
-        np.zeros(z.shape, complex), *args, **options
-    )
-
-# The real rules of these call only other NumPy functions, or read only the shape.
-_COMPOSED = (np.prod, np.shape, np.ndim, np.size, np.copy, np.positive)
-RULES |= {function: lambda *a, f=function, **k: BUILDERS[f](*a, **k) for function in _COMPOSED}
 RULES |= {
-    operator.getitem: functools.partial(_rearranged, operator.getitem),
+    operator.getitem: functools.partial(rearranged, operator.getitem),
     np.add: functools.partial(_add, 1),
     np.subtract: functools.partial(_add, -1),
-    (np.add, "reduce"): lambda z, axis=0, **options: _reduced(np.sum, z, axis, **options),
-    (np.multiply, "outer"): lambda a, b: _bilinear(np.tensordot, a, b, 0),
+    np.linalg.outer: functools.partial(_bilinear, np.outer),
+    np.linalg.tensordot: functools.partial(_bilinear, np.tensordot),
+    np.copy: as_complex,
+    np.positive: as_complex,
     np.negative: lambda z: _multiply(z, -1.0),
     np.reciprocal: lambda z: 1 / z,
     np.square: lambda z: z * z,
@@ -421,9 +407,6 @@ RULES |= {
     np.cos: lambda z: _cosh(1j * z),
     np.tan: lambda z: -1j * _tanh(1j * z),
     np.std: lambda z, axis=None, **options: _var(z, axis, **options) ** 0.5,
-    np.linalg.vector_norm: lambda z, *, axis=None, ord=2: _norm(z.ravel() if axis is None else z, ord, axis),
-    np.linalg.matrix_norm: lambda z, *, ord="fro": _norm(z, ord),
-    np.linalg.matrix_power: lambda z, n: _multi_dot(
-        [z if n > 0 else np.linalg.inv(z)] * abs(n) or [np.eye(len(z))]
-    ),
+    np.log1p: lambda z: _log(1 + z),
+    np.expm1: lambda z: _exp(z) - 1,
 }

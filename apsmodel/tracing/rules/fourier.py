@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from types import ModuleType
@@ -15,6 +16,7 @@ from apsmodel.language.expression import Expr, UntraceableError
 from apsmodel.language.maps import linear_map
 from apsmodel.language.nodes import as_expr, unbroadcast
 from apsmodel.linalg.linear import Array
+from apsmodel.tracing.rules.arranging import affordable
 from apsmodel.tracing.rules.complexes import of_either
 
 Axes = tuple[int, ...]
@@ -73,6 +75,7 @@ def transform(function: Any, kind: str, x: Any, s: Any = None, axes: Any = None,
     if kind == "irfft":
         lengths[-1] = sizes[-1] or 2 * (lengths[-1] - 1)
         sizes[-1] = lengths[-1] // 2 + 1
+    affordable(function, x.size * math.prod(n / x.shape[k] for n, k in zip(lengths, axes, strict=True)))
     copies, run = _copies(lengths[-1], axes[-1], x.ndim), partial(_run, s=lengths, axes=axes)
     adjoint = {
         "fft": partial(run, "ifftn"),

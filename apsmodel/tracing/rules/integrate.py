@@ -9,26 +9,15 @@ from scipy import integrate
 
 from apsmodel.language.expression import UntraceableError
 from apsmodel.tracing.rules.complexes import of_either, operand
+from apsmodel.tracing.rules.reductions import trapezoid, trapezoids
 from apsmodel.tracing.rules.tables import fixed_points
 
-
-def _areas(y: Any, x: Any, dx: Any, axis: int) -> Any:
-    """The trapezoids, along the last axis."""
-    y = np.moveaxis(operand(y), axis, -1)
-    if x is not None:
-        x = operand(x)
-        dx = np.diff(np.moveaxis(x, axis, -1) if x.ndim > 1 else x)
-    return (y[..., 1:] + y[..., :-1]) * dx / 2
-
-
-@of_either(integrate.trapezoid)
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
-    return _areas(y, x, dx, axis).sum(-1)
+of_either(integrate.trapezoid)(trapezoid)
 
 
 @of_either(integrate.cumulative_trapezoid)
 def _cumulative(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None) -> Any:
-    totals = np.cumsum(_areas(y, x, dx, axis), -1)
+    totals = np.cumsum(trapezoids(y, x, dx, axis), -1)
     totals = totals if initial is None else np.pad(totals, [(0, 0)] * (totals.ndim - 1) + [(1, 0)])
     return np.moveaxis(totals, -1, axis)
 

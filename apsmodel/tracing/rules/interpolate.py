@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy import interpolate
 
 from apsmodel.language.arithmetic import ShapeError, apply
-from apsmodel.language.expression import Expr, UntraceableError, builds
+from apsmodel.language.expression import Expr, UntraceableError, builds, is_complex
 from apsmodel.language.functions import Function
 from apsmodel.language.maps import SparseInverse, linear_map
 from apsmodel.language.nodes import holds_expressions
@@ -241,6 +241,6 @@ def _at(spline: Any, x: Any, nu: int = 0) -> Expr:
     else:
         degree = len(spline.c) - 1 if isinstance(spline, interpolate.PPoly) else spline.k
     sample = spline(0.0)
-    if degree - nu < 2 or sample.ndim or sample.dtype.kind == "c":
+    if degree - nu < 2 or sample.ndim or is_complex([sample, x]):
         raise UntraceableError("A spline is traced in its point only if it is real, scalar and smooth.")
     return apply(_curve(spline, nu), x)

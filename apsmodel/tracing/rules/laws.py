@@ -167,6 +167,7 @@ CONTINUOUS = {
     "truncnorm": Law(
         lambda z, a, b: _normal(z) - _normal_mass(a, b),
         lambda z, a, b: (sc.ndtr(z) - sc.ndtr(a)) * np.exp(-_normal_mass(a, b)),
+        lambda z, a, b: (sc.ndtr(-z) - sc.ndtr(-b)) * np.exp(-_normal_mass(a, b)),
         support=lambda a, b: (a, b),
         closed=True,
         shapes="rr",

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-import scipy.sparse.linalg
 
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.complexes import Alias, Complex, both_halves, real_form
-from apsmodel.language.expression import Expr, UntraceableError, builds, is_complex
+from apsmodel.language.expression import Expr, UntraceableError, builds, is_complex, refuse
 from apsmodel.language.maps import SparseInverse, linear_map
 from apsmodel.language.matrices import (
     Cholesky,
@@ -24,8 +23,10 @@ from apsmodel.language.matrices import (
     LogAbsDet,
     Solve,
 )
-from apsmodel.language.nodes import Take, as_expr, holds_expressions
+from apsmodel.language.nodes import SingularValues, Take, as_expr, holds_expressions
 from apsmodel.tracing.rules.complexes import of_either, operand
+
+_EQUATIONS = 400  # the most unknown entries in a matrix equation, which is solved as one dense system
 
 
 def _square(a: Any, name: str) -> Any:
@@ -125,19 +126,92 @@ def _lu_solve(lu_and_piv: Any, b: Any, trans: int = 0, **hints: Any) -> Expr:
     return scipy.linalg.lu_solve(lu_and_piv, np.eye(len(lu_and_piv[0])), trans) @ as_expr(b)
 
 
-@of_either(scipy.sparse.linalg.spsolve)
-def _spsolve(A: Any, b: Any, **hints: Any) -> Expr:
-    _fixed(A, "spsolve")
-    inverse = SparseInverse(A)
-    return linear_map(scipy.sparse.linalg.spsolve, b, inverse, inverse.adjoint)
-
-
 @of_either(scipy.linalg.solve_banded)
 def _solve_banded(l_and_u: Any, ab: Any, b: Any, **hints: Any) -> Expr:
     _fixed(ab, "solve_banded")
     below, above = l_and_u
     inverse = SparseInverse(sp.dia_array((ab, np.arange(above, -below - 1, -1)), (np.shape(ab)[1],) * 2))
     return linear_map(scipy.linalg.solve_banded, b, inverse, inverse.adjoint)
+
+
+@of_either(np.linalg.pinv, scipy.linalg.pinv)
+def _pinv(a: Any) -> Any:
+    return _least_squares(a, np.eye(operand(a).shape[-2]))
+
+
+def _least_squares(a: Any, b: Any) -> Any:
+    """For a matrix of full rank."""
+    a, b = operand(a), operand(b)
+    if a.ndim != 2 or b.shape[:1] != a.shape[:1]:
+        raise ShapeError(f"Least squares has a matrix of shape {a.shape} and values of shape {b.shape}.")
+    if not isinstance(a, Expr):
+        return np.linalg.pinv(a) @ b
+    return _called(_by_factors(a, b), np.linalg.lstsq, a, b)
+
+
+def _by_factors(a: Any, b: Any) -> Any:
+    m, n = a.shape
+    if m <= n:
+        return solve(a, b) if m == n else _adjoint(a) @ solve(a @ _adjoint(a), b)
+    gram = _adjoint(a) @ a
+    x = solve(gram, _adjoint(a) @ b)
+    return x + solve(gram, _adjoint(a) @ (b - a @ x))  # this wins back the digits that the Gram matrix loses
+
+
+class _Unavailable:
+    """One of a function's results, which has no rule. It may be unpacked, and left unused."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+    def _refuse(self, *_: Any, **options: Any) -> Any:
+        refuse(f"{self.what} of an expression cannot be traced.")
+
+    __getattr__ = __array__ = __bool__ = __eq__ = __ne__ = __getitem__ = __mul__ = __matmul__ = _refuse
+
+
+def _lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, ...]:
+    if rcond not in (None, -1):
+        raise UntraceableError("lstsq is traced for a matrix of full rank, with no cut-off.")
+    x, (m, n) = _least_squares(a, b), operand(a).shape
+    left = (abs(operand(a) @ x - operand(b)) ** 2).sum(0) if m > n else np.zeros(0)
+    return x, left, min(m, n), _Unavailable("lstsq's singular values")
+
+
+@of_either(np.linalg.lstsq)
+def _numpy_lstsq(a: Any, b: Any, rcond: Any = None) -> tuple[Any, ...]:
+    x, left, *rest = _lstsq(a, b, rcond)
+    return x, np.atleast_1d(left), *rest
+
+
+of_either(scipy.linalg.lstsq)(lambda a, b, cond=None, **hints: _lstsq(a, b, cond))
+
+
+def _matrix_equation(name: str, operator: Any, q: Any) -> Any:
+    """Solve for a matrix, given the equation's matrix for its flattened entries."""
+    q = operand(q)
+    if q.size > _EQUATIONS:
+        raise UntraceableError(f"{name} is traced for at most {_EQUATIONS} entries.")
+    return solve(operator(), q.ravel()).reshape(q.shape)
+
+
+@of_either(scipy.linalg.solve_sylvester)
+def _sylvester(a: Any, b: Any, q: Any) -> Any:
+    a, b = _square(a, "solve_sylvester"), _square(b, "solve_sylvester")
+    return _matrix_equation(
+        "solve_sylvester", lambda: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b.T), q
+    )
+
+
+@of_either(scipy.linalg.solve_continuous_lyapunov)
+def _continuous_lyapunov(a: Any, q: Any) -> Any:
+    return _sylvester(a, _adjoint(operand(a)), q)
+
+
+@of_either(scipy.linalg.solve_discrete_lyapunov)
+def _discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
+    a = _square(a, "solve_discrete_lyapunov")
+    return _matrix_equation("solve_discrete_lyapunov", lambda: np.eye(a.size) - np.kron(a, np.conj(a)), q)
 
 
 # Determinants.
@@ -253,4 +327,18 @@ def _scipy_eigh(
 of_either(scipy.linalg.norm)(
     lambda a, ord=None, axis=None, keepdims=False: np.linalg.norm(a, ord, axis, keepdims)
 )
-builds(scipy.linalg.svdvals)(lambda a: np.linalg.svdvals(a))
+
+
+@of_either(np.linalg.svdvals, scipy.linalg.svdvals)
+def _svdvals(a: Any) -> Expr:
+    a = as_expr(a)
+    if a.ndim != 2:
+        raise ShapeError(f"Singular values need one matrix, and the expression has shape {a.shape}.")
+    return SingularValues(real_form(a))[::2] if a.is_complex else SingularValues(a)
+
+
+@of_either(np.linalg.svd, scipy.linalg.svd)
+def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Expr:
+    if compute_uv:
+        raise UntraceableError("svd of an expression gives only values. Pass compute_uv=False.")
+    return _svdvals(a)

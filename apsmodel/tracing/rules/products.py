@@ -1,4 +1,4 @@
-"""NumPy's products and linear maps on expressions, as matrix products where that is possible."""
+"""NumPy's products on expressions, as matrix products where that is possible."""
 
 from __future__ import annotations
 
@@ -12,28 +12,35 @@ import numpy as np
 
 from apsmodel.language import arithmetic
 from apsmodel.language.arithmetic import ShapeError
-from apsmodel.language.data import as_array
-from apsmodel.language.expression import Expr, UntraceableError, build, builds
-from apsmodel.language.nodes import as_expr, holds_expressions
-from apsmodel.linalg.linear import Array, Operator
-
-_DENSE_TRIANGLE = 2000  # a running total of more entries is an operator
-
-
-def _operand(a: Any) -> Any:
-    """An expression or a float64 array. The same NumPy calls work on either."""
-    return as_expr(a) if holds_expressions(a) else as_array(a)
+from apsmodel.language.expression import Expr, UntraceableError, builds
+from apsmodel.language.nodes import as_expr
+from apsmodel.tracing.rules.arranging import diagonal_of
+from apsmodel.tracing.rules.complexes import of_either, operand
 
 
 def _ndim(a: Any) -> int:
     return len(a.shape) if hasattr(a, "shape") else as_expr(a).ndim
 
 
+@builds(np.matmul, np.linalg.matmul)
+def _matmul(a: Any, b: Any) -> Expr:
+    """A product with ``np.diag(v)`` is a scaling."""
+    left, right = diagonal_of(a), diagonal_of(b)
+    other = b if left is not None else a
+    if (left is right is None) or not isinstance(other, Expr | np.ndarray) or not 0 < other.ndim < 3:
+        return arithmetic.matmul(a, b)
+    if a.shape[-1] != b.shape[0] or isinstance(other, np.matrix):
+        return arithmetic.matmul(a, b)
+    if left is None:
+        return arithmetic.multiply(a, right if a.ndim == 1 else right[None, :])  # type: ignore[index]
+    return arithmetic.multiply(left if b.ndim == 1 else left[:, None], b)
+
+
 @builds(np.dot)
 def _dot(a: Any, b: Any) -> Expr:
     if not (_ndim(a) and _ndim(b)):
         return arithmetic.multiply(a, b)
-    return _tensordot(a, b, (-1, -2)) if _ndim(b) > 2 else arithmetic.matmul(a, b)
+    return _tensordot(a, b, (-1, -2)) if _ndim(b) > 2 else _matmul(a, b)
 
 
 @builds(np.inner)
@@ -43,31 +50,31 @@ def _inner(a: Any, b: Any) -> Expr:
 
 @builds(np.vdot)
 def _vdot(a: Any, b: Any) -> Expr:
-    return arithmetic.multiply(a, a).sum() if a is b else _operand(a).ravel() @ _operand(b).ravel()
+    return arithmetic.multiply(a, a).sum() if a is b else operand(a).ravel() @ operand(b).ravel()
 
 
 @builds(np.vecdot, np.linalg.vecdot)
 def _vecdot(a: Any, b: Any, axis: int = -1) -> Expr:
-    return (np.moveaxis(_operand(a), axis, -1) * np.moveaxis(_operand(b), axis, -1)).sum(axis=-1)
+    return (np.moveaxis(operand(a), axis, -1) * np.moveaxis(operand(b), axis, -1)).sum(axis=-1)
 
 
 @builds(np.outer, np.linalg.outer)
 def _outer(a: Any, b: Any) -> Expr:
-    return _operand(a).reshape(-1, 1) * _operand(b).reshape(1, -1)
+    return operand(a).reshape(-1, 1) * operand(b).reshape(1, -1)
 
 
 def _every_pair(ufunc: np.ufunc, a: Any, b: Any) -> Expr:
-    a, b = _operand(a), _operand(b)
+    a, b = operand(a), operand(b)
     return ufunc(a.reshape(a.shape + (1,) * b.ndim), b.reshape((1,) * a.ndim + b.shape))
 
 
-for _ufunc in (np.add, np.subtract, np.multiply, np.divide, np.power, np.maximum, np.minimum):
-    builds((_ufunc, "outer"))(functools.partial(_every_pair, _ufunc))
+for _ufunc in (np.add, np.subtract, np.multiply, np.divide, np.power, np.maximum, np.minimum, np.hypot):
+    of_either((_ufunc, "outer"))(functools.partial(_every_pair, _ufunc))
 
 
 @builds(np.kron)
 def _kron(a: Any, b: Any) -> Expr:
-    a, b = _operand(a), _operand(b)
+    a, b = operand(a), operand(b)
     ndim = max(a.ndim, b.ndim)
     left, right = ((1,) * (ndim - part.ndim) + part.shape for part in (a, b))
     a = a.reshape([k for size in left for k in (size, 1)])
@@ -75,40 +82,43 @@ def _kron(a: Any, b: Any) -> Expr:
     return (a * b).reshape([p * q for p, q in zip(left, right, strict=True)])
 
 
-@builds(np.cross, np.linalg.cross)
-def _cross(a: Any, b: Any) -> Expr:
-    a, b = _operand(a), _operand(b)
-    if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
+@of_either(np.cross, np.linalg.cross)
+def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
+    a, b = (np.moveaxis(operand(v), axis, -1) for v in (a, b))
+    if a.shape[-1] == b.shape[-1] == 2:
+        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    if a.shape[-1] != 3 or b.shape[-1] != 3:
         raise ShapeError(f"np.cross takes vectors of 3 entries, and got shapes {a.shape} and {b.shape}.")
     ahead, behind = (..., [1, 2, 0]), (..., [2, 0, 1])
-    return a[ahead] * b[behind] - a[behind] * b[ahead]
+    return np.moveaxis(a[ahead] * b[behind] - a[behind] * b[ahead], -1, axis)
 
 
-@builds(np.linalg.multi_dot)
+@of_either(np.linalg.multi_dot)
 def _multi_dot(arrays: Sequence[Any]) -> Expr:
-    return functools.reduce(lambda right, left: left @ right, map(_operand, reversed(arrays)))
+    return functools.reduce(lambda right, left: left @ right, map(operand, reversed(arrays)))
 
 
-@builds(np.linalg.matrix_power)
-def _matrix_power(a: Expr, n: int) -> Expr:
-    if n < 1:
-        raise UntraceableError("np.linalg.matrix_power of an expression needs a power of 1 or more.")
-    return _multi_dot([a] * n)
+@of_either(np.linalg.matrix_power)
+def _matrix_power(a: Any, n: int) -> Any:
+    if n <= 0:
+        return _matrix_power(np.linalg.inv(a), -n) if n else as_expr(np.eye(a.shape[-1]) + np.zeros(a.shape))
+    if n == 1:
+        return a
+    root = _matrix_power(a, n // 2)
+    return root @ root @ a if n % 2 else root @ root
 
 
-@builds(np.polyval)
-def _polyval(p: Any, x: Any) -> Expr:
-    first, *rest = _operand(p)
-    x = _operand(x)
-    return functools.reduce(lambda total, c: total * x + c, rest, first) if rest else first + 0.0 * x
+if hasattr(np, "matvec"):  # since NumPy 2.2
+    of_either(np.matvec)(lambda A, x: (operand(A) @ operand(x)[..., None])[..., 0])
+    of_either(np.vecmat)(lambda x, A: (np.conj(operand(x))[..., None, :] @ operand(A))[..., 0, :])
 
 
 # Contractions.
 
 
-@builds(np.tensordot)
+@builds(np.tensordot, np.linalg.tensordot)
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Expr:
-    a, b = _operand(a), _operand(b)
+    a, b = operand(a), operand(b)
     ours, theirs = axes if np.iterable(axes) else (range(-axes, 0), range(axes))
     left, right = string.ascii_lowercase[: a.ndim], list(string.ascii_uppercase[: b.ndim])
     for i, j in zip(np.atleast_1d(ours), np.atleast_1d(theirs), strict=True):
@@ -117,14 +127,24 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Expr:
     return _einsum(f"{left},{''.join(right)}->{kept}", a, b)
 
 
+def _spelt_out(subscripts: str, arrays: Sequence[Any]) -> tuple[list[str], str]:
+    """The labels of each operand and of the result, with letters in place of an ellipsis."""
+    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
+    labels = inputs.split(",")
+    if not arrow:
+        output = "..." + "".join(sorted(k for k in inputs if k.isalpha() and inputs.count(k) == 1))
+    spare = "".join(k for k in string.ascii_letters if k not in subscripts)
+    counts = [(a.ndim - len(own) + 3) * ("..." in own) for own, a in zip(labels, arrays, strict=True)]
+    spelt = [own.replace("...", spare[:count][::-1]) for own, count in zip(labels, counts, strict=True)]
+    return spelt, output.replace("...", spare[: max(counts)][::-1])
+
+
 @builds(np.einsum)
 def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Expr:
-    if not isinstance(subscripts, str) or "." in subscripts:
-        raise UntraceableError("np.einsum of an expression needs a letter for every axis, with no ellipsis.")
-    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
-    if not arrow:
-        output = "".join(sorted(k for k in inputs if k != "," and inputs.count(k) == 1))
-    labels, arrays = inputs.split(","), [_operand(a) for a in operands]
+    if not isinstance(subscripts, str):
+        raise UntraceableError("np.einsum of an expression takes its subscripts as a string.")
+    arrays = [operand(a) for a in operands]
+    labels, output = _spelt_out(subscripts, arrays)
     sizes = {
         k: size for own, a in zip(labels, arrays, strict=False) for k, size in zip(own, a.shape, strict=False)
     }
@@ -168,28 +188,3 @@ def _contracted(a: Any, left: str, b: Any, right: str, needed: str, sizes: dict[
         product = a @ (grouped(b, right, summed, columns) if columns else grouped(b, right, summed))
     held = batch + rows + columns
     return product.reshape([sizes[k] for k in held]), held
-
-
-# Running totals and quadrature.
-
-
-def _running_total_backwards(u: Array) -> Array:
-    return np.cumsum(u[::-1])[::-1]
-
-
-@builds(np.cumsum)
-def _cumsum(a: Any, axis: int | None = None) -> Expr:
-    lines: Any = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
-    n = len(lines)
-    lower = np.tri(n) if n <= _DENSE_TRIANGLE else Operator((n, n), np.cumsum, _running_total_backwards)
-    totals: Any = arithmetic.matmul(lower, lines.reshape(n, -1) if lines.ndim > 2 else lines)
-    return np.moveaxis(totals.reshape(lines.shape), 0, axis or 0)  # type: ignore[return-value]
-
-
-@builds(np.trapezoid)
-def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Expr:
-    y = np.moveaxis(_operand(y), axis, -1)
-    if x is not None:
-        x = _operand(x)
-        dx = np.diff(np.moveaxis(x, axis, -1) if x.ndim > 1 else x)
-    return build(np.sum, (y[..., 1:] + y[..., :-1]) * dx, -1) / 2

@@ -13,6 +13,7 @@ from scipy.spatial import distance
 from apsmodel.language.arithmetic import ShapeError
 from apsmodel.language.expression import UntraceableError, builds
 from apsmodel.language.nodes import holds_expressions
+from apsmodel.tracing.rules.arranging import affordable
 from apsmodel.tracing.rules.complexes import operand
 
 
@@ -64,7 +65,9 @@ def _points(X: Any) -> Any:
 
 @builds(distance.pdist)
 def _pdist(X: Any, metric: Any = "euclidean", **options: Any) -> Any:
-    i, j = np.triu_indices(len(X := _points(X)), 1)
+    X = _points(X)
+    affordable(distance.pdist, X.size * (len(X) - 1) / 2)
+    i, j = np.triu_indices(len(X), 1)
     return _between(metric, X[i], X[j], **options)
 
 
