@@ -6,7 +6,7 @@ class ModelError(ValueError):
 
 
 class StructureError(ModelError):
-    """A problem that is not weakly convex by the classification rules, or not of the form asked for."""
+    """A problem that jumps, that no model can hold, or that is not of the class or the form asked for."""
 
 
 class SubsolverError(Exception):

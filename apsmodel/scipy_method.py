@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.errors import ModelError, StructureError
+from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array
 from apsmodel.language.expression import NONSMOOTH, Expr, Variable
 from apsmodel.linalg.linear import Array
@@ -24,7 +24,6 @@ from apsmodel.tracing.blocks import Plain, Smooth
 
 _CODES = {"converged": 0, "max_iter": 1, "time_limit": 2, "stalled": 3, "unbounded": 4, "infeasible": 5}
 _STOPPED = 99  # SciPy's code for a callback that raised StopIteration
-_AS_SMOOTH = " The objective has no structure that can be kept exact, so it was treated as smooth."
 _RENAMED = {"maxiter": "max_iter", "disp": "verbose"}
 
 
@@ -46,7 +45,6 @@ def minimize(
     ----------
     fun, x0, args
         As in SciPy. `fun` is traced, so absolute values, maxima and norms in it are kept exact.
-        Where they cannot be, `fun` is treated as smooth, and the message says so.
     jac : callable or bool, optional
         The gradient, or True if `fun` returns it too. It is used unless tracing finds `fun` nonsmooth.
     hess, hessp
@@ -75,19 +73,14 @@ def minimize(
     x = Variable(start.size, "x")
     chosen = Options.parse(_options(options) | {"callback": callback and _callback(callback)})
     objective = _objective(fun, jac, as_arguments(args), x, start, bounds)
-    try:
-        problem, note = Problem(objective, constraints, start, bounds=bounds), ""
-    except StructureError:
-        if not isinstance(objective, Plain):
-            raise
-        problem, note = Problem(Smooth(objective.function)(x), constraints, start, bounds=bounds), _AS_SMOOTH
+    problem = Problem(objective, constraints, start, bounds=bounds)
     result = minimise(problem._analysis, None, chosen)
     return OptimizeResult(
         x=result.x,
         fun=result.fun,
         success=result.success,
         status=_CODES.get(result.status, _STOPPED),
-        message=result.message + note,
+        message=result.message,
         nit=result.nit,
         nfev=result.counts["values"],
         njev=result.counts["derivatives"],
@@ -145,10 +138,5 @@ def _objective(fun: Any, jac: Any, args: tuple[Any, ...], x: Variable, start: Ar
 
 
 def _is_nonsmooth(objective: Expr, start: Array, bounds: Any) -> bool:
-    """Whether tracing finds kinks, and of a kind that the solver keeps exact."""
-    try:
-        return (
-            Problem(objective, (), start, bounds=bounds)._analysis.structure().objective.degree == NONSMOOTH
-        )
-    except StructureError:
-        return False
+    """Whether tracing finds kinks."""
+    return Problem(objective, (), start, bounds=bounds)._analysis.structure().objective.degree == NONSMOOTH

@@ -57,6 +57,8 @@ class Shortcut:
         rough = any(not atom.smooth for atom in objective.atoms)
         if not (rough and objective.program.exact) or stepper.model.exact:
             return False
+        if not objective.structure.nests.only_norms:  # Newton's method would take them for smooth
+            return False
         return not any(isinstance(term.matrix, linear.Operator) for term in stepper.model.at(start).terms)
 
     def _work(self, subsolvers: Sequence[str]) -> float:

@@ -11,9 +11,11 @@ from apsmodel.atoms import LogSumExp, SumSquares
 from apsmodel.language.expression import AFFINE
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
+from apsmodel.models.bends import Bends
+from apsmodel.models.bent import BentSubproblem
 from apsmodel.models.objective import Objective, Point
 from apsmodel.structure.structure import PROX_GRADIENT, PROXIMAL_POINT
-from apsmodel.subsolvers.subproblem import Term
+from apsmodel.subsolvers.subproblem import Subproblem, Term
 
 _SQUARES = SumSquares()
 
@@ -23,7 +25,8 @@ class Linearisation:
     """A model at a point: ``gradient @ s`` plus the terms. Term k stands for part ``parts[k]``.
 
     For each term that is a smooth atom's quadratic expansion, `expanded` has the Jacobian of its map and
-    the atom's weighted gradient. `slope` is the model's gradient without those terms' share of it.
+    the atom's weighted gradient. `slope` is the model's gradient without those terms' share of it. `bends`
+    has what the kinks inside the maps add.
     """
 
     gradient: Array
@@ -31,6 +34,15 @@ class Linearisation:
     parts: tuple[int, ...]
     slope: Array
     expanded: dict[int, tuple[Matrix, Array]] = field(default_factory=dict)
+    bends: Bends | None = None
+
+    def subproblem(
+        self, x: Array, gamma: float, metric: Array | None, curvature: Matrix | None
+    ) -> Subproblem:
+        """The model plus the proximal term."""
+        if self.bends is None:
+            return Subproblem(x, gamma, self.gradient, self.terms, metric, curvature)
+        return BentSubproblem(x, gamma, self.gradient, self.terms, metric, curvature, bends=self.bends)
 
 
 class Model:
@@ -42,6 +54,7 @@ class Model:
         self.kept = tuple(i for i in live if kept[i])
         self.linearised = tuple(i for i in live if not kept[i])
         self.curved = [k for k, i in enumerate(self.kept) if not objective.parts[i].affine]
+        self._bent = any(objective.parts[i].role == "kink" for i in self.kept)
         self.has_slope = bool(self.linearised) or objective.structure.smooth.degree > 1
 
     @property
@@ -89,7 +102,8 @@ class Model:
             J = linear.scale_rows(objective.scales[i], J) if i in objective.scales else J
             terms.append(Term(objective.atoms[i], objective.weights[i], z.ravel(), J, z.shape))
         gradient = objective.gradient(point, self.linearised)
-        return Linearisation(gradient, terms, self.kept, gradient)
+        bends = Bends(objective, point, self.kept) if self._bent else None
+        return Linearisation(gradient, terms, self.kept, gradient, bends=bends)
 
 
 def prox_gradient(objective: Objective) -> Model:

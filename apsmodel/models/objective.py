@@ -65,12 +65,12 @@ class Objective:
     """
 
     def __init__(self, structure: Structure, counts: dict[str, int] | None = None) -> None:
-        self.structure, self.parts, self.program = structure, structure.parts, structure.program
+        self.structure, self.parts, self.program = structure, structure.nests.parts, structure.program
         self.counts = new_counts() if counts is None else counts
         self.n = structure.layout.size
         self.sets = [i for i, part in enumerate(self.parts) if part.atom.is_set]
         self.penalties = [i for i, part in enumerate(self.parts) if part.role == "penalty"]
-        self.counted = [not part.atom.is_set and part.role != "penalty" for part in self.parts]
+        self.counted = [not part.atom.is_set and part.role not in ("penalty", "kink") for part in self.parts]
         self.scales: dict[int, Array] = {}
         self._smooth = len(self.parts)
         self.refresh()

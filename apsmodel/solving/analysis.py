@@ -20,6 +20,7 @@ from apsmodel.solving.bounds import moved_inside
 from apsmodel.solving.constraints import gathered, members
 from apsmodel.solving.declaration import Declaration, Values
 from apsmodel.solving.origin import Origin, parameters_in
+from apsmodel.structure.refusals import refuse_jumps, refuse_outside
 from apsmodel.structure.structure import Structure, classify
 from apsmodel.tracing.tracer import Tracer
 
@@ -45,8 +46,10 @@ class Analysis:
         The CVXPY problem that was declared, if it was one.
     """
 
-    def __init__(self, declared: Declaration, x0: Any, cvxpy: Translation | None) -> None:
-        self.declared, self.cvxpy, self._known = declared, cvxpy, _Known()
+    def __init__(
+        self, declared: Declaration, x0: Any, cvxpy: Translation | None, strict: bool = False
+    ) -> None:
+        self.declared, self.cvxpy, self._strict, self._known = declared, cvxpy, strict, _Known()
         self._x0 = None if x0 is None else declared.read(x0)
         if x0 is not None or not declared.waits:
             self.prepare(None)
@@ -54,10 +57,10 @@ class Analysis:
     def __getstate__(self) -> tuple[Any, ...]:
         # With each node after its arguments, pickle does not recurse down a deep graph.
         nodes = walk([self.declared.objective, *self.declared.constraints])
-        return nodes, self.declared, self._x0, self.cvxpy
+        return nodes, self.declared, self._x0, self.cvxpy, self._strict
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        _, self.declared, self._x0, self.cvxpy = state
+        _, self.declared, self._x0, self.cvxpy, self._strict = state
         self._known = _Known()
 
     @property
@@ -142,14 +145,21 @@ class Analysis:
                 objective, constraints, self._known.tracer = self.declared.bind(
                     values, self._known.distrusted
                 )
-                self._known.structure = classify(objective, members(constraints), Layout(values))
+                self._known.structure = self._classified(objective, members(constraints), values)
                 self._known.constraints = constraints
             else:
                 self._known.tracer.forget()
                 if known is not None and not known.assumptions.hold():
-                    self._known.structure = classify(known.objective, known.constraints, known.layout)
+                    self._known.structure = self._classified(known.objective, known.constraints, values)
         assert self._known.structure is not None
         return self._known.structure, x
+
+    def _classified(self, objective: Expr, constraints: Sequence[Expr], values: Values) -> Structure:
+        structure = classify(objective, constraints, Layout(values))
+        refuse_jumps(structure, values, self._known.tracer.limits)
+        if self._strict:
+            refuse_outside(structure)
+        return structure
 
 
 def flat(values: Values) -> Array:

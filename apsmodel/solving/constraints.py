@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from apsmodel.atoms import Atom
-from apsmodel.errors import ModelError, StructureError
+from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, check_not_cvxpy, uncalled
 from apsmodel.language.expression import NONSMOOTH, Comparison, Deferred, Expr, OnlyVariable, walk
 from apsmodel.language.names import label, names_seen_by
 from apsmodel.language.nodes import Mark
 from apsmodel.language.opaque import name_of
-from apsmodel.structure.constraints import constraint_parts
-from apsmodel.structure.parts import Assumptions
 from apsmodel.tracing.blocks import Block, Plain, Residual
 from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.symbolic import is_sympy
@@ -105,7 +103,7 @@ class _Linear(Expr):
 
 
 class Between(Residual):
-    """SciPy's dict or NonlinearConstraint. Kinks in its function are kept exact where the rules allow it."""
+    """SciPy's dict or NonlinearConstraint. Kinks in its function are kept."""
 
     def __init__(self, c: Any, jac: Any, lower: Any, upper: Any, sign: float, extra: Any = ()) -> None:
         if not callable(c):
@@ -116,13 +114,7 @@ class Between(Residual):
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
         z = super().resolve(args, tracer)
         if z.args[0].degree == NONSMOOTH:
-            exact = _Sides(Plain(self.function).resolve(args, tracer), *self.limits)
-            try:
-                for member in exact.args:
-                    constraint_parts(member, Assumptions())
-            except StructureError:
-                return _Sides(z, *self.limits)
-            return exact
+            z = Plain(self.function).resolve(args, tracer)
         return _Sides(z, *self.limits)
 
 

@@ -24,6 +24,7 @@ from apsmodel.solving.options import OptionError, Options
 from apsmodel.solving.runner import explain_run, present
 from apsmodel.solving.sweeping import sweep
 from apsmodel.structure.explain import Explanation
+from apsmodel.structure.refusals import refuse_outside
 from apsmodel.sweeps.report import Sweep
 
 
@@ -46,22 +47,34 @@ class Problem:
     bounds : pair, sequence of pairs, scipy.optimize.Bounds or dict, optional
         (min, max) for all the entries or for each, where None is no bound. With several variables, a dict of
         those by name. A start outside them is moved inside before any function is called.
+    strict : bool, default False
+        Whether to refuse a problem that is not `weakly_convex`.
 
     Raises
     ------
     ModelError
-        For a mistake in the problem; `StructureError` if it is not weakly convex by the rules.
+        For a mistake in the problem; `StructureError` for a jump, or for what `strict` refuses.
     """
 
     def __init__(
-        self, objective: Any, constraints: Any = (), x0: Any = None, *, args: Any = (), bounds: Any = None
+        self,
+        objective: Any,
+        constraints: Any = (),
+        x0: Any = None,
+        *,
+        args: Any = (),
+        bounds: Any = None,
+        strict: bool = False,
     ) -> None:
+        _check_flag("strict", strict)
         scope = caller_names()
         cvxpy = Translation(objective, scope) if is_cvxpy(objective) else None
         if cvxpy is not None:
             _refuse_more(constraints, args, bounds, "A CVXPY problem")
             objective, constraints = cvxpy.objective, cvxpy.constraints
-        self._analysis = Analysis(Declaration(objective, constraints, scope, args, bounds), x0, cvxpy)
+        self._analysis = Analysis(
+            Declaration(objective, constraints, scope, args, bounds), x0, cvxpy, bool(strict)
+        )
 
     @property
     def form(self) -> str:
@@ -72,6 +85,11 @@ class Problem:
     def forms(self) -> list[str]:
         """Every form that is valid, the default first."""
         return list(self._analysis.structure().forms)
+
+    @property
+    def weakly_convex(self) -> bool:
+        """Whether the rules show that the paper's guarantee applies. If not, `explain` says why."""
+        return not self._analysis.structure().outside
 
     def explain(self, **options: Any) -> Explanation:
         """Say what was found and how it will be solved, as text that is typeset in a notebook.
@@ -215,8 +233,7 @@ class Problem:
             Once, if any value ends short of convergence or raises. The rest are solved all the same.
         """
         chosen = Options.parse(options | {"executor": executor})
-        if not isinstance(warm, bool | np.bool_):
-            raise OptionError(f"warm must be True or False, and is {warm!r}.")
+        _check_flag("warm", warm)
         found = sweep(self._analysis, parameter, values, x0, bool(warm), chosen)
         if not all(_as_asked(result, chosen) for result in found):
             warnings.warn(str(found), ConvergenceWarning, stacklevel=2)
@@ -241,6 +258,7 @@ def solve(
     *,
     args: Any = (),
     bounds: Any = None,
+    strict: bool = False,
     **options: Any,
 ) -> Result:
     """Declare a problem and solve it: the short form of ``Problem(objective, constraints, x0).solve()``.
@@ -251,7 +269,7 @@ def solve(
         A scalar to minimise.
     x0 : array_like or dict, optional
         The start.
-    constraints, args, bounds : optional
+    constraints, args, bounds, strict : optional
         As for `Problem`.
     **options
         As for `Problem.solve`.
@@ -263,8 +281,10 @@ def solve(
     chosen = Options.parse(options)
     if isinstance(objective, Problem):
         _refuse_more(constraints, args, bounds, "A Problem")
+        if strict:
+            refuse_outside(objective._analysis.start(x0)[0])
         return objective._answer(x0, chosen)
-    return Problem(objective, constraints, args=args, bounds=bounds)._answer(x0, chosen)
+    return Problem(objective, constraints, args=args, bounds=bounds, strict=strict)._answer(x0, chosen)
 
 
 def as_problem(source: Any) -> Problem:
@@ -291,6 +311,11 @@ def _prox_alone(expression: Expr, v: Any, gamma: Any) -> Any:
     structure, flat = Problem(expression)._analysis.prepare(v, "v")
     with np.errstate(all="ignore"):
         return present(structure.layout, exact_prox(Objective(structure), flat, float(gamma)))
+
+
+def _check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, and is {value!r}.")
 
 
 def _check_gamma(gamma: Any) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from apsmodel.atoms import Box
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array, Matrix
+from apsmodel.models.bent import BentSubproblem
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.penalty import Penalty
@@ -114,8 +115,7 @@ class ModelStepper:
 
     def subproblem(self, point: Point, gamma: float, curvature: Matrix | None = None) -> Subproblem:
         """The model's subproblem at the point."""
-        model = self.model.at(point)
-        return Subproblem(point.x, gamma, model.gradient, model.terms, self.metric, curvature)
+        return self.model.at(point).subproblem(point.x, gamma, self.metric, curvature)
 
     def trial(self, point: Point, gamma: float, curvature: Matrix | None = None) -> Trial:
         """The step from the point at γ. A penalty's weight is raised until the step respects it."""
@@ -129,7 +129,10 @@ class ModelStepper:
     def solve(self, point: Point, subproblem: Subproblem) -> Trial:
         """The step that solves this subproblem."""
         self.objective.counts["subproblems"] += 1
-        solution = self.route.solve(subproblem, self.accuracy)
+        if isinstance(subproblem, BentSubproblem):
+            solution = subproblem.solved(self.route, self.accuracy)
+        else:
+            solution = self.route.solve(subproblem, self.accuracy)
         step, gamma = solution.step, subproblem.gamma
         length, predicted = math.sqrt(2 * gamma * subproblem.proximal(step)), subproblem.decrease(step)
         model = self.model.at(point)

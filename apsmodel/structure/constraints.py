@@ -13,10 +13,10 @@ from apsmodel.errors import ModelError, StructureError
 from apsmodel.language.complexes import Complex, Modulus, from_parts
 from apsmodel.language.data import first_bad_entry
 from apsmodel.language.expression import AFFINE, SMOOTH, Comparison, Expr, evaluate, walk
-from apsmodel.language.nodes import Length, Mark, as_expr
+from apsmodel.language.nodes import Mark, as_expr
 from apsmodel.linalg.linear import Array
 from apsmodel.structure.composite import Composite, Sublevel
-from apsmodel.structure.curvature import Rules
+from apsmodel.structure.curvature import convex_rules
 from apsmodel.structure.maxima import branches
 from apsmodel.structure.parts import Assumptions, Part, has_parameter
 from apsmodel.structure.terms import Terms
@@ -80,35 +80,21 @@ def _compared(
     if discs and not assumptions.negative(bound):
         radius = bound if has_parameter(bound) else float(assumptions.value(bound))
         return [Part(Ball(Complex.of_parts(z.args[0]), radius=radius, norm=np.inf), source, report=_outwards)]
-    if relation != "<=" and isinstance(z, Length | Norm2) and (assumptions.value(bound) > 0).all():
-        # Away from zero a length is smooth.
-        z = Mark(z, "residual")
     if relation == ">=":
         z, bound = -z, -bound
     if relation != "==":
         convex = _convex(source, z, bound, assumptions)
         if convex is not None:
             return convex
-    if z.degree <= SMOOTH:
+    if z.degree <= SMOOTH or relation == "==":
         return _penalty(source, z, bound, relation == "==", sign, assumptions)
-    if relation == "==":
-        raise StructureError(
-            f"{source} sets a nonsmooth expression equal to something, and no exact penalty for that is "
-            "weakly convex. Use <= if the constraint is sure to be tight, or make both sides smooth."
-        )
     found = branches(z, assumptions, whole=not z.shape)
     if found is not None:
         parts = [p for branch in found for p in _compared(source, branch, "<=", bound, sign, assumptions)]
         return [replace(p, report=partial(_summed, p.report)) if not z.shape else p for p in parts]
     excess = np.maximum(z - bound, 0.0).sum()  # type: ignore[call-overload]
-    try:
-        rules = Rules(excess, SMOOTH, assumptions)
-    except StructureError as error:
-        raise StructureError(
-            f"The constraint {source} is nonsmooth and not convex. A nonsmooth side must be convex and on "
-            "the small side, as in Norm1(x) <= 1. Otherwise make it smooth, for instance by squaring both "
-            "sides."
-        ) from error
+    if (rules := convex_rules(excess, SMOOTH, assumptions)) is None:
+        return _penalty(source, z, bound, False, sign, assumptions)
     return [Part(Composite.of(excess, rules), source, role="penalty")]
 
 
@@ -116,29 +102,26 @@ def _convex(source: Expr, z: Expr, bound: Expr, assumptions: Assumptions) -> lis
     """``z <= bound`` as a ball, or as a convex set that is no polyhedron, if it is one."""
     if isinstance(z, Mark) or (z.degree > SMOOTH and branches(z, assumptions, not z.shape) is not None):
         return None
-    try:
-        terms = None if z.shape else Terms(z, assumptions)
-        if terms and len(terms.parts) == 1 and not (terms.smooth or terms.constants or terms.declared):
-            part = terms.parts[0]
-            room = (bound - terms.offset) / part.weight
-            if (
-                type(part.atom) in _NORMS
-                and part.affine
-                and part.factor is None
-                and not assumptions.negative(room)
-            ):
-                power = 2.0 if isinstance(part.atom, SumSquares) else 1.0
-                radius = room ** (1 / power)
-                radius = radius if has_parameter(radius) else float(assumptions.value(radius))
-                ball = Ball(part.argument, radius=radius, norm=_NORMS[type(part.atom)])
-                return [Part(ball, source, report=partial(_radial, part, power))]
-        if z.degree <= SMOOTH and not any(isinstance(node, Atom) for node in walk([z])):
-            return None
-        excess = z - bound
-        rules = Rules(excess, AFFINE, assumptions)
-    except StructureError:
+    terms = None if z.shape else Terms(z, assumptions)
+    if terms and len(terms.parts) == 1 and not (terms.smooth or terms.constants or terms.declared):
+        part = terms.parts[0]
+        room = (bound - terms.offset) / part.weight
+        if (
+            type(part.atom) in _NORMS
+            and part.affine
+            and part.factor is None
+            and not assumptions.negative(room)
+        ):
+            power = 2.0 if isinstance(part.atom, SumSquares) else 1.0
+            radius = room ** (1 / power)
+            radius = radius if has_parameter(radius) else float(assumptions.value(radius))
+            ball = Ball(part.argument, radius=radius, norm=_NORMS[type(part.atom)])
+            return [Part(ball, source, report=partial(_radial, part, power))]
+    if z.degree <= SMOOTH and not any(isinstance(node, Atom) for node in walk([z])):
         return None
-    return [Part(Sublevel.of(excess, rules), source)] if rules.bend(excess).convex else None
+    excess = z - bound
+    rules = convex_rules(excess, AFFINE, assumptions)
+    return rules and [Part(Sublevel.of(excess, rules), source)]
 
 
 def _penalty(

@@ -1,15 +1,14 @@
-"""The curvature and monotonicity rules, and the errors for what breaks them."""
+"""The curvature and monotonicity rules, which show that a nest of functions is convex."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from apsmodel.atoms import Atom
-from apsmodel.errors import StructureError
 from apsmodel.language.expression import Expr, walk
 from apsmodel.language.nodes import (
     Combination,
@@ -23,7 +22,6 @@ from apsmodel.language.nodes import (
     SoftMaximum,
     Sum,
 )
-from apsmodel.language.opaque import Opaque
 from apsmodel.linalg import linear
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.summands import is_linear
@@ -155,6 +153,10 @@ def local_matrix(node: Expr, i: int, assumptions: Assumptions) -> linear.Matrix:
     return linear.sparse(node.push(values, np.zeros(node.shape), seeds))
 
 
+class _Broken(Exception):
+    """The rules show a node to be neither convex nor concave."""
+
+
 class Rules:
     """Applies the rules above the leaves: the largest subexpressions of at most `leaf_degree`."""
 
@@ -192,7 +194,7 @@ class Rules:
         if isinstance(node, Mark) and node.role == "prox":
             return self.bend(node.args[0])
         if not is_linear(node):
-            _refuse_node(node)
+            raise _Broken
         if isinstance(node, Combination):
             bends = [self.bend(arg).times(c, c) for c, arg in zip(node.coefficients, node.args, strict=True)]
             bends.append(Bend(True, True, node.offset >= 0, node.offset <= 0))
@@ -204,14 +206,12 @@ class Rules:
             bends = [self.bend(node.args[i]).times(entries.min(initial=0), entries.max(initial=0))]
         bend = Bend(*map(all, zip(*[vars(b).values() for b in bends], strict=True)))
         if not (bend.convex or bend.concave):
-            raise StructureError(
-                f"{node} mixes convex and concave nonsmooth parts, so it is not weakly convex. {_SUBTRACTED}"
-            )
+            raise _Broken
         return bend
 
     def _compose(self, node: Expr, rule: Outer) -> Bend:
         bends = [self.bend(arg) for arg in rule.operands]
-        for arg, bend in zip(rule.operands, bends, strict=True):
+        for bend in bends:
             rises = rule.monotonicity == "increasing" or (
                 rule.monotonicity in ("magnitude", "power") and bend.nonnegative
             )
@@ -221,58 +221,16 @@ class Rules:
             along, against = (bend.convex, bend.concave) if rule.convex else (bend.concave, bend.convex)
             affine = along and against and rule.monotonicity != "power"
             if not (affine or (rises and along) or (falls and against)):
-                _refuse_composition(node, arg, rule)
+                raise _Broken
         rising = rule.monotonicity == "increasing" and rule.convex and not isinstance(node, Atom)
         nonnegative = rule.nonnegative or (rising and any(bend.nonnegative for bend in bends))
         return Bend(rule.convex, not rule.convex, nonnegative)
 
 
-_SUBTRACTED = (
-    "Only a smooth term may be subtracted: use a smooth version, such as np.sqrt(z**2 + 1e-8) for abs(z), or "
-    "one of the weakly convex penalties MCP, SCAD and LogSum."
-)
-_YOUR_WORD = "If its kinks do not matter at the solution, wrap it in Residual or Smooth to count it smooth."
-
-
-def refuse_concave(node: Expr, negated: bool) -> NoReturn:
-    """Raise for a nonsmooth term that bends downwards."""
-    if negated:
-        raise StructureError(
-            f"{node} has a negative weight. Subtracting it makes concave kinks, so it is not weakly convex. "
-            f"{_SUBTRACTED}"
-        )
-    raise StructureError(
-        f"{node} is concave with a kink, like a minimum of two terms, so it is not weakly convex. Solve one "
-        "problem for each branch and keep the best, or use a smooth minimum such as -np.logaddexp(-a, -b). "
-        "To cap a loss or a penalty, use MCP or SCAD."
-    )
-
-
-def _refuse_composition(node: Expr, arg: Expr, rule: Outer) -> NoReturn:
-    if rule.convex:
-        raise StructureError(
-            f"{node} is not weakly convex: its argument {arg} is nonsmooth, and the function around it does "
-            "not always rise with that argument. Make the argument smooth, for instance by matching squares: "
-            f"z**2 - b**2 in place of abs(z) - b. {_YOUR_WORD}"
-        )
-    if isinstance(node, Elementwise) and node.function.name == "minimum":
-        refuse_concave(node, negated=False)
-    raise StructureError(
-        f"{node} is a concave function of the nonsmooth {arg}, which the rules cannot show to be weakly "
-        f"convex. For a penalty that levels off, use MCP, SCAD or LogSum. {_YOUR_WORD}"
-    )
-
-
-def _refuse_node(node: Expr) -> NoReturn:
-    if isinstance(node, Atom) or (
-        isinstance(node, Opaque) and all(arg.degree < node.degree for arg in node.args)
-    ):
-        raise StructureError(
-            f"{node} can only be a term of the objective, added with a positive weight, and here it stands "
-            "inside another function. Move it out."
-        )
-    rough = max(node.args, key=lambda arg: arg.degree)
-    raise StructureError(
-        f"{node} depends on the nonsmooth {rough} in a way that is neither convex nor concave, so it is not "
-        f"weakly convex by the rules. Apply the smooth operations first and the atom last. {_YOUR_WORD}"
-    )
+def convex_rules(root: Expr, leaf_degree: int, assumptions: Assumptions) -> Rules | None:
+    """The rules as applied to the root, if they show it to be convex in its leaves."""
+    try:
+        rules = Rules(root, leaf_degree, assumptions)
+    except _Broken:
+        return None
+    return rules if rules.bend(root).convex else None

@@ -17,6 +17,7 @@ from apsmodel.language.printing import latex, latex_name, show
 from apsmodel.structure.composite import BlackBox, Composite, UserProx
 from apsmodel.structure.parts import Part
 from apsmodel.structure.report import Explanation, Section, unbroken
+from apsmodel.structure.signs import BOTH, DOWN, UP
 from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT, Structure
 from apsmodel.tracing.expectation import Mean
 
@@ -25,6 +26,12 @@ __all__ = ["Explanation", "explain"]
 _BATCH_SIZE = Parameter(1.0, name="size")
 _FEW = 4  # the most items of one kind that are spelt out
 _LINE = 85  # the longest sum that stays on one line
+_MANY = 12  # the most kinks that are listed
+_BENDS = {
+    UP: "bends up: the subproblem keeps it",
+    DOWN: "bends down: the subproblem follows the active branch",
+    BOTH: "kept where it bends up, and followed where it bends down",
+}
 _SUBSOLVERS = {
     "closed-form": "The subproblem has an explicit solution.",
     "interior-point": "The model is piecewise linear-quadratic, and is solved to a small duality gap.",
@@ -153,6 +160,7 @@ class _Writer:
             Section("Constraints", list(self.constraints())),
             Section(f"Form: {self.form}", sentences=list(self.why())),
             self.model(),
+            Section("Kinks inside the maps", list(self.inner_kinks())),
             Section(f"Subsolver: {subsolver}", sentences=list(self.how(subsolver))),
             Section("Derivatives", list(self.derivatives()), list(self.kinks())),
             Section("Sampling", sentences=notes),
@@ -189,14 +197,14 @@ class _Writer:
         for part in self.terms:
             yield self.math(self.term(part)), self.role(part)
         if smooth.degree > AFFINE:
-            yield self.math(smooth), "smooth: " + ("kept exact" if whole else "linearised")
+            yield self.math(smooth), f"{_smoothness(smooth)}: " + ("kept exact" if whole else "linearised")
         elif smooth.degree:
             yield self.math(smooth), "linear: kept exact"
 
     def role(self, part: Part) -> str:
         atom = part.atom
         if self.linearised(part):
-            return "smooth: linearised"
+            return f"{_smoothness(part.argument)}: linearised"
         if id(part) in self.black_boxes:
             return "a black box: known by its values and subgradients"
         if isinstance(atom, UserProx):
@@ -206,7 +214,7 @@ class _Writer:
         elif part.affine:
             kind = "a convex set" if atom.is_set else "convex"
         else:
-            kind = "a convex function of a smooth map"
+            kind = f"a convex function of a {_smoothness(part.argument)} map"
         if part.affine or self.form == PROXIMAL_POINT:
             return f"{kind}: kept exact"
         steps = ", which gives Gauss–Newton steps" * isinstance(atom, SumSquares)
@@ -235,13 +243,19 @@ class _Writer:
             yield "There is nothing to linearise."
         elif default == PROX_GRADIENT:
             kept = any(not self.linearised(part) for part in structure.parts)
-            yield "The objective is smooth" + ", apart from what can be kept exact." * kept + "." * (not kept)
+            rough = any(map(_is_rough, [structure.smooth, *(part.argument for part in structure.parts)]))
+            yield (
+                f"The objective is {'piecewise ' * rough}smooth"
+                + ", apart from what can be kept exact." * kept
+                + "." * (not kept)
+            )
         else:
             part = next(part for part in structure.parts if not part.affine)
             if part.role == "penalty":
                 yield f"The penalty for {self.math(part.source)} is a convex function of a nonlinear map."
             else:
-                yield f"{self.math(self.term(part))} is a convex function of a nonlinear smooth map."
+                kind = _smoothness(part.argument)
+                yield f"{self.math(self.term(part))} is a convex function of a nonlinear {kind} map."
         others = [f"{form} (the default)" if form == default else form for form in structure.forms]
         others.pop(structure.forms.index(self.form))
         yield (
@@ -303,6 +317,10 @@ class _Writer:
         self.definitions.append(f"{symbol}({self.x}) = {self.spelt(shown)}")
         return symbol
 
+    def inner_kinks(self) -> Iterator[tuple[str, str]]:
+        for node, bends in self.structure.nests.found[:_MANY]:
+            yield self.math(node), _BENDS[bends]
+
     def how(self, subsolver: str) -> Iterator[str]:
         structure = self.structure
         if self.form == PROXIMAL_POINT and not (structure.affine or structure.black_boxes):
@@ -348,15 +366,26 @@ class _Writer:
 
     # The guarantee.
 
+    def beyond(self) -> Iterator[str]:
+        """What is outside the guarantee, and what a run shows all the same."""
+        reasons = list(
+            dict.fromkeys(f"{self.math(node)} {why}" for node, why in self.structure.outside[:_FEW])
+        )
+        yield f"{'; '.join(reasons)}."
+        yield "So the rules cannot show weak convexity, and this problem is outside the guarantee."
+        if self.structure.nests.outside:
+            yield (
+                'No step raises the objective. "Converged" means that the model finds no descent at the '
+                "point, nor from the other side of a kink that the point is on."
+            )
+        else:
+            yield "The steps are exact and never raise the objective."
+        yield "Where a run ends depends on the start. The starts option looks for other ends."
+
     def guarantee(self, sampled: bool) -> Iterator[str]:
         structure = self.structure
-        outside = [self.math(part.source) for part in structure.parts if _outside(part)]
-        if outside:
-            yield (
-                f"{_listed(outside)} {'is' if len(outside) == 1 else 'are'} not weakly convex, which puts "
-                "this problem outside the guarantee. The steps are exact and never raise the objective, but "
-                "where they end depends on the start."
-            )
+        if structure.outside:
+            yield from self.beyond()
             return
         given = [p for p in structure.parts if id(p) in self.black_boxes or isinstance(p.atom, UserProx)]
         needs = ["the objective is bounded below"]
@@ -377,6 +406,14 @@ class _Writer:
             yield "The problem is convex, so a stationary point is a global minimum."
         else:
             yield "A stationary point need not be a global minimum. The starts option looks for others."
+
+
+def _is_rough(node: Expr) -> bool:
+    return node.degree > SMOOTH
+
+
+def _smoothness(node: Expr) -> str:
+    return "piecewise smooth" if _is_rough(node) else "smooth"
 
 
 def _outside(part: Part) -> bool:

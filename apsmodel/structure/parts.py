@@ -23,9 +23,9 @@ class Part:
         What the user wrote, for messages.
     factor : expression or None
         A scalar that depends on Parameters. The product with `weight` is not negative.
-    role : {"term", "exact", "smooth", "penalty"}
+    role : {"term", "exact", "smooth", "penalty", "kink"}
         "exact" and "smooth" are the user's word, through `Prox` and `Smooth`. "penalty" stands for a
-        nonlinear constraint, and the solver finds its weight.
+        nonlinear constraint, and the solver finds its weight. "kink" stands for one inside another map.
     constraint : int or None
         Which of the user's constraints it came from.
     report : callable or None

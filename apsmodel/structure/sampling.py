@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from apsmodel.atoms import Atom, GroupNorm
 from apsmodel.atoms.maxima import RowMax
-from apsmodel.errors import ModelError, StructureError
+from apsmodel.errors import ModelError
 from apsmodel.language.expression import AFFINE, SMOOTH, Constant, Expr, walk
 from apsmodel.language.nodes import Mark, MatMul, Sum, as_expr
 from apsmodel.language.opaque import Opaque
 from apsmodel.linalg.linear import Array
 from apsmodel.structure.composite import BlackBox, Composite
-from apsmodel.structure.curvature import Rules
+from apsmodel.structure.curvature import convex_rules
 from apsmodel.structure.parts import Assumptions, Part
 from apsmodel.structure.rows import NotByRows, Restriction
 from apsmodel.structure.structure import Structure
@@ -84,7 +84,7 @@ class RowSample:
             smooth = self._sum(structure.smooth)
             if any(fate.rows for fate in self.fates) or expectations(structure):
                 break
-        self.structure = replace(structure, parts=parts, smooth=smooth)
+        self.structure = replace(structure, parts=parts, smooth=smooth, keeps_bends=False)
 
     def _part(self, part: Part) -> Part:
         atom = part.atom
@@ -98,10 +98,7 @@ class RowSample:
             root = self._sum(atom.nest.root)
             if root is atom.nest.root:
                 return part
-            try:
-                rules = Rules(root, AFFINE if part.affine else SMOOTH, Assumptions())
-                rules.bend(root)
-            except StructureError:
+            if (rules := convex_rules(root, AFFINE if part.affine else SMOOTH, Assumptions())) is None:
                 self.fates[-1] = Fate(part.source, reason="it indexes the result of a nonsmooth function")
                 return part
             return replace(part, atom=Composite.of(root, rules))

@@ -11,6 +11,7 @@ import numpy as np
 from apsmodel.atoms import (
     Atom,
     GroupNorm,
+    Huber,
     Logistic,
     LogSum,
     LogSumExp,
@@ -58,13 +59,25 @@ def weighted(z: Expr, weights: Any, power: float) -> tuple[Expr, float]:
     return (z if (weights == top).all() else (weights / top) ** (1 / power) * z), top
 
 
-def as_atom(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
-    """``sum(weights * node)`` as an atom of a smooth map, for weights that are not negative."""
+def as_atom(node: Expr, weights: Any, assumptions: Assumptions, degree: int = SMOOTH) -> Spelt | None:
+    """``sum(weights * node)`` as an atom of a map of at most this degree. No weight may be negative."""
     spelt = _spelt(node, weights, assumptions)
     if spelt is not None and spelt.atom.monotonicity == "magnitude":
         inside = _inside(spelt.atom.args[0], "absolute")
         spelt = spelt if inside is None else Spelt(spelt.atom.rebuilt([inside]), spelt.weight, spelt.rest)
-    return spelt if spelt is not None and spelt.atom.args[0].degree <= SMOOTH else None
+    return spelt if spelt is not None and spelt.atom.args[0].degree <= degree else None
+
+
+def may_hide_a_norm(node: Expr) -> bool:
+    """Whether it is one of the smooth functions that some arguments make a norm."""
+    return type(node) is Elementwise and node.function.name in ("sqrt", "hypot") and node.degree > 0
+
+
+def as_norm(node: Expr, assumptions: Assumptions) -> Spelt | None:
+    """Such a node as a norm, if it is one that can reach zero."""
+    if any(not arg.degree and np.all(assumptions.value(arg)) for arg in node.args):
+        return None
+    return _spelt(node, np.ones(node.shape), assumptions)
 
 
 def as_square(node: Expr) -> Expr | None:
@@ -130,6 +143,8 @@ def _spelt(node: Expr, weights: Any, assumptions: Assumptions) -> Spelt | None:
         excess = _excess(base)
         z, top = weighted(base if excess is None else excess, weights, 2.0)
         return Spelt((SumSquares if excess is None else PositiveSquares)(z), top)
+    if name == "huber" and node.alias is not None and uniform and type(z) is Constant and not z.shape:
+        return Spelt(Huber(node.args[1], float(z.data)), top)
     if name == "hypot":
         return _lengths(_stacked(node.args, node), (0,), weights)
     if name == "sqrt":

@@ -12,8 +12,10 @@ from apsmodel.errors import StructureError
 from apsmodel.language.expression import AFFINE, Expr
 from apsmodel.language.nodes import as_expr
 from apsmodel.language.program import Layout, Program
+from apsmodel.structure.choices import without_choices
 from apsmodel.structure.composite import BlackBox, UserProx
 from apsmodel.structure.constraints import constraint_parts
+from apsmodel.structure.nests import Nests
 from apsmodel.structure.parts import Assumptions, Part
 from apsmodel.structure.spectra import respelt
 from apsmodel.structure.summands import total
@@ -27,7 +29,9 @@ PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT = FORMS = "prox-gradient", "prox-line
 class Structure:
     """The objective as ``constant + smooth + sum of parts``, with the constraints among the parts.
 
-    `declared` lists the `Smooth` blocks, and `unsplit` what only the proximal-point model keeps exact.
+    `declared` lists the `Smooth` blocks, and `unsplit` what only the proximal-point model keeps exact. The
+    smooth term and the parts' arguments may have kinks inside. Without `keeps_bends`, a model follows only
+    their active branches.
     """
 
     layout: Layout
@@ -39,11 +43,23 @@ class Structure:
     declared: Sequence[Expr] = ()
     unsplit: Sequence[Expr] = ()
     assumptions: Assumptions = field(default_factory=Assumptions)
+    keeps_bends: bool = True
+
+    @cached_property
+    def nests(self) -> Nests:
+        """The kinks inside the maps."""
+        return Nests(self.parts, self.smooth, self.assumptions, self.keeps_bends)
 
     @cached_property
     def program(self) -> Program:
-        """Each part's argument in order, and last the smooth term."""
-        return Program([*(part.argument for part in self.parts), self.smooth], self.layout)
+        """Each part's argument in order, then each kept kink's, and last the smooth term."""
+        return Program([*(part.argument for part in self.nests.parts), self.nests.smooth], self.layout)
+
+    @property
+    def outside(self) -> list[tuple[Expr, str]]:
+        """What keeps the rules from showing that the problem is weakly convex, each with its reason."""
+        jumping = [part.source for part in self.parts if part.atom.weak_convexity == np.inf]
+        return [(source, "is not weakly convex") for source in jumping] + self.nests.outside
 
     @property
     def black_boxes(self) -> list[Part]:
@@ -102,7 +118,7 @@ class Structure:
 def classify(objective: Expr, constraints: Sequence[Expr], layout: Layout) -> Structure:
     """Find the structure of a scalar objective under constraints, or raise `StructureError`."""
     assumptions = Assumptions()
-    (minimised, *written), implied = respelt([objective, *constraints], assumptions)
+    (minimised, *written), implied = respelt(without_choices([objective, *constraints]), assumptions)
     terms = Terms(minimised, assumptions)
     parts: list[Part] = []
     for part in terms.parts:
@@ -120,6 +136,8 @@ def classify(objective: Expr, constraints: Sequence[Expr], layout: Layout) -> St
             )
     constant = total([*terms.constants, as_expr(terms.offset)])
     smooth = total(terms.smooth) if terms.smooth else as_expr(0.0)
-    return Structure(
+    structure = Structure(
         layout, objective, constraints, constant, smooth, parts, terms.declared, terms.unsplit, assumptions
     )
+    _ = structure.nests  # which refuses what cannot stand inside another function
+    return structure

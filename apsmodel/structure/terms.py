@@ -10,14 +10,15 @@ import numpy as np
 
 from apsmodel.atoms import Atom, GroupNorm, Max, Norm1, Norm2, Quantile, SumSquares
 from apsmodel.atoms.maxima import RowMax
-from apsmodel.errors import StructureError
-from apsmodel.language.expression import AFFINE, SMOOTH, Expr
+from apsmodel.language.expression import AFFINE, NONSMOOTH, SMOOTH, Expr
 from apsmodel.language.functions import MAXIMUM, MINIMUM
 from apsmodel.language.nodes import Elementwise, Largest, Mark, Take, as_expr, joined
 from apsmodel.language.opaque import Declared
+from apsmodel.structure.choices import as_tails
 from apsmodel.structure.composite import BlackBox, Composite, UserProx
-from apsmodel.structure.curvature import Rules, refuse_concave
+from apsmodel.structure.curvature import convex_rules
 from apsmodel.structure.maxima import branches
+from apsmodel.structure.nests import takes_kinks
 from apsmodel.structure.parts import Assumptions, Part
 from apsmodel.structure.spellings import Spelt, as_atom, as_square, weighted
 from apsmodel.structure.summands import Summand, summands
@@ -62,22 +63,27 @@ class Terms:
         elif node.degree == AFFINE:
             self.smooth.append(summand.expression())
         elif (square := as_square(node)) is not None:
-            for inner in summands(replace(summand, node=square).expression(), self.assumptions)[0]:
-                self._sort(replace(inner, exact=summand.exact))
+            self._sort_all(replace(summand, node=square))
+        elif (tails := as_tails(node, summand.weights)) is not None:
+            self._sort_all(replace(summand, node=tails, weights=np.float64(1)))
         elif (spelt := self._recognise(summand)) is not None:
             self._keep(summand, spelt)
         elif node.degree > SMOOTH:
-            self._keep(summand, self._composite(summand, SMOOTH))
-        elif summand.exact:
-            try:
-                self._keep(summand, self._composite(summand, AFFINE))
-            except StructureError:
-                self.unsplit.append(node)
-                self.smooth.append(summand.expression())
+            self._keep(summand, self._composite(summand, SMOOTH) or self._around_kinks(summand))
         else:
-            self.smooth.append(summand.expression())
+            self._keep(summand, self._composite(summand, AFFINE) if summand.exact else None)
 
-    def _keep(self, summand: Summand, spelt: Spelt) -> None:
+    def _sort_all(self, summand: Summand) -> None:
+        found, offset = summands(summand.expression(), self.assumptions)
+        self.offset += offset
+        for inner in found:
+            self._sort(replace(inner, exact=summand.exact))
+
+    def _keep(self, summand: Summand, spelt: Spelt | None) -> None:
+        if spelt is None:
+            self.smooth.append(summand.expression())
+            self.unsplit += [summand.node] * summand.exact
+            return
         role = "exact" if summand.exact else "term"
         part = Part(spelt.atom, summand.node, spelt.weight, summand.factor, role)
         self.parts.append(part)
@@ -143,14 +149,17 @@ class Terms:
             return Spelt(Max(joined(found)), sign * float(weights))
         return _row_maximum([np.stack([z.ravel() for z in found], axis=1)], sign * weights)
 
-    def _composite(self, summand: Summand, leaf_degree: int) -> Spelt:
+    def _composite(self, summand: Summand, leaf_degree: int) -> Spelt | None:
+        scale = float(np.abs(summand.weights).max())
+        root = Summand(summand.node, summand.weights / scale).expression()
+        rules = convex_rules(root, leaf_degree, self.assumptions)
+        return rules and Spelt(Composite.of(root, rules), scale)
+
+    def _around_kinks(self, summand: Summand) -> Spelt | None:
+        """The term as an atom of a map with kinks. Failing that, all its kinks are the smooth term's."""
         node, weights = summand.node, summand.weights
-        scale = float(np.abs(weights).max())
-        root = Summand(node, weights / scale).expression()
-        rules = Rules(root, leaf_degree, self.assumptions)
-        if not rules.bend(root).convex:
-            refuse_concave(node, negated=bool((weights < 0).any()))
-        return Spelt(Composite.of(root, rules), scale)
+        spelt = as_atom(node, weights, self.assumptions, NONSMOOTH) if (weights >= 0).all() else None
+        return spelt if spelt is not None and takes_kinks(spelt.atom) else None
 
 
 def _row_maximum(columns: list[Any], weights: Any) -> Spelt:

@@ -17,6 +17,7 @@ from apsmodel.verdict.descent import off_saddle, off_symmetry
 from apsmodel.verdict.feasibility import Feasibility
 from apsmodel.verdict.report import Answer, Decision, Report, Resume
 from apsmodel.verdict.restoration import in_sets
+from apsmodel.verdict.sides import across_kinks
 from apsmodel.verdict.tolerances import LOOSEST
 
 _FAIR = 4.0  # a point off the model's step must gain this many times the least that is worth going on for
@@ -33,7 +34,9 @@ class Conclusion:
     def objection(self, report: Report, feasibility: Feasibility | None) -> Decision:
         """Whatever stands between the point and plain success."""
         trial = self.finding.trial
-        if trial is not None and (found := self._at_edge(trial) or self._lower_nearby(trial)):
+        if trial is not None and (
+            found := self._at_edge(trial) or self._lower_nearby(trial) or self._across(trial)
+        ):
             return found
         if feasibility is not None and (found := self._constraints(report, feasibility)):
             return found
@@ -87,6 +90,12 @@ class Conclusion:
         if lower is None and at_start and not trial.step.any():
             lower = off_symmetry(stepper, trial, size, worth)
         return Resume(lower) if lower else None
+
+    def _across(self, trial: Trial) -> Resume | None:
+        """A model knows only one side of a kink that bends down."""
+        size, worth = self.tolerances.sizes.typical(self.point), _FAIR * self.tolerances.worth(trial)
+        lower = across_kinks(self.certificate.stepper, self.point, size, worth)
+        return lower and Resume(lower, restores=not self.tolerances.accelerated)
 
     def _constraints(self, report: Report, feasibility: Feasibility) -> Decision:
         trial, penalty = self.finding.trial, feasibility.penalty

@@ -63,7 +63,7 @@ def _attempts(point: Point, start: Point) -> Iterator[tuple[bool, Array]]:
 
 def _violations(objective: Objective, scaled: bool) -> Structure:
     parts = []
-    for i, part in enumerate(objective.parts):
+    for i, part in enumerate(objective.structure.parts):
         if part.role == "penalty" and part.atom.separable:
             z = part.argument * objective.scales[i].reshape(part.argument.shape) if scaled else part.argument
             squares = PositiveSquares if part.atom.monotonicity == "increasing" else SumSquares

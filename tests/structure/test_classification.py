@@ -1,4 +1,4 @@
-"""The same objective gets the same form however it is written, and what is not weakly convex is refused."""
+"""The same objective gets the same form however it is written, and its class is reported."""
 
 import numpy as np
 import pytest
@@ -158,28 +158,65 @@ def test_valid_forms(objective, forms):
     ("objective", "shown", "advice"),
     [
         (SumSquares(r) - Norm1(x), "Norm1(x)", "MCP"),
-        (-2 * abs(x).sum(), "abs(x)", "smooth"),
-        (Norm1(abs(A @ x) - b), "abs(A @ x) - b", "Residual"),
-        (np.sum((abs(A @ x) - b) ** 2), "abs(A @ x) - b", "squares"),
+        (-2 * abs(x).sum(), "abs(x)", "MCP"),
+        (Norm1(abs(A @ x) - b), "abs(A @ x)", "squares"),
+        (np.sum((abs(A @ x) - b) ** 2), "abs(A @ x)", "squares"),
         (np.minimum(Norm1(x), Norm1(x - 1)), "minimum(Norm1(x), Norm1(x - 1))", "each branch"),
         (np.minimum(x[0] ** 2, x[1]), "minimum(x[0]", "each branch"),
         (np.sqrt(abs(x)).sum(), "sqrt(abs(x))", "LogSum"),
-        (np.sin(Norm1(x)), "sin(Norm1(x))", "Smooth"),
-        (Norm1(x) * Norm2(x), "Norm1(x) * Norm2(x)", "Smooth"),
-        (MCP(x, lam=1) ** 2, "MCP(x", "term of the objective"),
-        (aps.Norm0(c), "Norm0(", "new Variable"),
+        (np.sin(Norm1(x)), "Norm1(x)", "smooth"),
+        (abs(np.linalg.norm(x - 1) - 2), "norm(x - 1)", "squares"),
+        (abs(np.hypot(x[0], x[1]) - 2), "hypot(x[0], x[1])", "squares"),
+        (abs(np.sqrt((x**2).sum()) - 2), "sqrt(", "squares"),
+        (aps.Norm0(x), "Norm0(x)", "Leave strict out"),
     ],
 )
-def test_what_is_not_weakly_convex_is_shown_with_advice(objective, shown, advice):
-    with pytest.raises(aps.StructureError) as caught:
-        aps.Problem(objective)
+def test_what_the_rules_cannot_show_is_named_and_strictly_refused(objective, shown, advice):
+    problem = aps.Problem(objective)
+    assert not problem.weakly_convex and shown in problem.explain().partition("Guarantee")[2]
+    with pytest.raises(aps.StructureError, match="cannot show") as caught:
+        aps.Problem(objective, strict=True)
     assert shown in str(caught.value) and advice in str(caught.value)
 
 
-@pytest.mark.parametrize("constraint", [Norm1(x) >= 1, Norm1(x) == 1, aps.Simplex(x**2)])
+@pytest.mark.parametrize(
+    "objective",
+    [
+        (1 - np.exp(-abs(x))).sum(),
+        Norm1(x) * Norm2(x),
+        MCP(x, lam=1) ** 2,
+        np.log1p(Norm1(c)),
+        abs(r).sum() * np.exp(-x[0]) + x[0],
+        (1 - np.maximum(1 - r**2, 0) ** 3).sum(),
+        np.sqrt(abs(x) + 0.1).sum(),
+        (np.hypot(1, r) - 2) @ (np.hypot(1, r) - 2),
+        np.where(abs(r) < 1, r**2, 2 * abs(r) - 1).sum(),
+    ],
+)
+def test_smooth_functions_that_rise_with_their_kinks_are_weakly_convex(objective):
+    assert aps.Problem(objective, strict=True).weakly_convex
+
+
+@pytest.mark.parametrize("constraint", [Norm1(x) >= 1, Norm1(x) == 1, Norm2(x) >= 1])
 def test_constraints_with_no_weakly_convex_penalty(constraint):
+    assert not aps.Problem(SumSquares(r), [constraint]).weakly_convex
     with pytest.raises(aps.StructureError):
-        aps.Problem(SumSquares(r), [constraint])
+        aps.solve(SumSquares(r), constraints=[constraint], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "advice"),
+    [
+        (aps.Norm0(c), [], "new Variable"),
+        (aps.Norm0(x) ** 2, [], "term of the objective"),
+        (SumSquares(r), [aps.Simplex(x**2)], "comparisons"),
+        (np.where(r > 0, r + 1, 0).sum(), [], "jumps where .* ramp"),
+        (SumSquares(r), [(x > 0.5).sum() <= 2], "jumps"),
+    ],
+)
+def test_what_no_model_can_hold_is_refused_with_advice(objective, constraints, advice):
+    with pytest.raises(aps.StructureError, match=advice):
+        aps.Problem(objective, constraints)
 
 
 @pytest.mark.parametrize(
@@ -213,8 +250,8 @@ def test_parameters_need_no_new_analysis_until_a_sign_changes():
     np.testing.assert_allclose(problem.solve().x, [-0.5, -1, -2, -3, -4], atol=1e-12)
     assert structure_of(problem) is first
     lam.value = -1.0
-    with pytest.raises(aps.StructureError, match="negative weight"):
-        problem.solve()
+    np.testing.assert_allclose(problem.solve().x, [-1, -2, -3, -4, -5], atol=1e-9)
+    assert not problem.weakly_convex
 
 
 def test_parameters_as_entrywise_weights():

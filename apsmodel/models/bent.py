@@ -1,0 +1,206 @@
+"""A subproblem with bends, solved as a few ordinary ones that hold only the kinks which its step meets.
+
+A kink that stands alone joins as an atom. A bend of any other becomes an unknown that lies above its cuts.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from apsmodel.atoms import Box
+from apsmodel.errors import ModelError
+from apsmodel.linalg import linear
+from apsmodel.linalg.linear import Array, Matrix, Operator, Selection
+from apsmodel.models.bends import Bends
+from apsmodel.structure.kinks import Cuts, Fork, Whole
+from apsmodel.subsolvers.route import Route
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
+
+_ROUNDS = 30  # only cuts of a curved function can use them all
+_FEW = 200  # a kink with no more entries costs less whole than one more round would
+_TIED = 1e-6  # an entry this near its kink, against the size of what it adds up, is likely to cross it
+_LIGHT = 1e-3  # the damping of the bends, against that of the step which causes them
+_ROUNDING = 8 * float(np.finfo(float).eps)
+_AT_MOST_ZERO, _AT_LEAST_ZERO = Box(upper=0.0), Box(lower=0.0)
+
+
+@dataclass(frozen=True)
+class BentSubproblem(Subproblem):
+    """A subproblem plus what the kinks among its terms add beyond their active branches."""
+
+    bends: Bends = field(kw_only=True)
+
+    def decrease(self, step: Array) -> float:
+        """How far the model falls along the step, bends included."""
+        return super().decrease(step) - self.bends.rise(
+            self.terms, step, self.bends.after(self.terms, step)[1]
+        )
+
+    def solved(self, route: Route, accuracy: Accuracy) -> Solution:
+        """Leaving bends out can only lower the model, so what they add at the step bounds its error."""
+        working = _Working(self)
+        for _ in range(_ROUNDS):
+            solution, promised = working.solve(route, accuracy)
+            decrease = self.decrease(solution.step)
+            miss = max(promised - decrease, 0.0)
+            allowed = accuracy.relative * (decrease - self.proximal(solution.step))
+            if miss <= max(allowed, accuracy.absolute, _ROUNDING * self.bends.size) or not working.grow(
+                solution.step
+            ):
+                break
+        return replace(solution, gap=solution.gap + miss, nearby=solution.nearby + miss)
+
+
+class _Working:
+    """The bends that have been taken in so far."""
+
+    def __init__(self, subproblem: BentSubproblem) -> None:
+        self.subproblem, self.bends = subproblem, subproblem.bends
+        self.own = [k for k in range(len(subproblem.terms)) if k not in self.bends.places]
+        self.joined = np.zeros(self.bends.count, bool)  # as atoms
+        self.cuts: dict[int, Cuts] = {}
+        self._seen: set[bytes] = set()
+        for kink, k, span, alone in zip(
+            self.bends.kinks, self.bends.places, self.bends.spans, self.bends.nests.alone, strict=True
+        ):
+            if alone and isinstance(kink, Fork):
+                term = subproblem.terms[k]
+                every = kink.count <= _FEW or isinstance(term.matrix, Selection | Operator)
+                self.joined[span] = every or np.abs(term.offset) <= _TIED * linear.magnitudes(
+                    term.matrix, np.abs(subproblem.center)
+                )
+
+    def grow(self, step: Array) -> bool:
+        """Take in the bends that raise the model at this step. Returns whether any is new."""
+        bends, terms, grown = self.bends, self.subproblem.terms, False
+        arguments, b = bends.after(terms, step)
+        slopes = bends.slopes(terms, step, b)
+        for j, kink in reversed(list(enumerate(bends.kinks))):
+            span, centre, v = bends.spans[j], bends.centres[j], arguments[j]
+            which = np.flatnonzero((b[span] > 0) & (slopes[span] > 0) & ~self.joined[span])
+            if not len(which):
+                continue
+            if bends.nests.alone[j]:
+                # The next step may well go as far the other way.
+                self.joined[span] |= (b[span] > 0) | (kink.bends(centre, 2 * centre - v) > 0)
+                grown = True
+                continue
+            cuts = kink.cuts(centre, v, which)
+            slopes += slopes[span][cuts.index] @ abs(bends.feed(j, cuts.rows))
+            grown |= self._add(j, cuts)
+        return grown
+
+    def _add(self, j: int, cuts: Cuts) -> bool:
+        prints = cuts.rows @ np.random.default_rng(0).uniform(1, 2, cuts.rows.shape[1])
+        keys = [key.tobytes() for key in np.c_[cuts.index + self.bends.spans[j].start, prints]]
+        fresh = np.flatnonzero([key not in self._seen for key in keys] & (np.diff(cuts.rows.indptr) > 0))
+        self._seen.update(keys)
+        if len(fresh):
+            self.cuts[j] = Cuts.joined([self.cuts[j], cuts[fresh]]) if j in self.cuts else cuts[fresh]
+        return bool(len(fresh))
+
+    def solve(self, route: Route, accuracy: Accuracy) -> tuple[Solution, float]:
+        """The solution with these bends alone, in terms of the whole subproblem, and its decrease."""
+        whole, bends = self.subproblem, self.bends
+        terms, gradient, atoms = [whole.terms[k] for k in self.own], whole.gradient, self._atoms()
+        for k, (atom, weight, rows, shape, tilt) in atoms.items():
+            term = whole.terms[k]
+            terms.append(Term(atom, weight, rows @ term.offset, linear.product(rows, term.matrix), shape))
+            gradient = gradient + linear.rmatvec(term.matrix, tilt)
+        plain = Subproblem(whole.center, whole.gamma, gradient, terms, whole.metric, whole.curvature)
+        if self.cuts:  # the run's own subsolvers keep what they know of its unknowns
+            plain, route = self._lifted(plain), Route(route.choice)
+        try:
+            solution = route.solve(plain, accuracy)
+        except ModelError:
+            if not (atoms or self.cuts):
+                raise
+            solution = Route().solve(plain, accuracy)  # the subsolver that the user named need not take bends
+        multipliers, found = [np.zeros(term.offset.size) for term in whole.terms], iter(solution.multipliers)
+        for k in self.own:
+            multipliers[k] = next(found)
+        for k, atom_of_bends in atoms.items():
+            multipliers[k] = linear.rmatvec(atom_of_bends.rows, next(found)) + atom_of_bends.tilt
+        for j, cuts in self.cuts.items():
+            multipliers[bends.places[j]] = next(found) @ cuts.rows
+        step = solution.step[: len(whole.center)]
+        return replace(solution, step=step, multipliers=multipliers), plain.decrease(solution.step)
+
+    def _atoms(self) -> dict[int, Whole]:
+        bends, found = self.bends, {}
+        for kink, k, span, centre in zip(bends.kinks, bends.places, bends.spans, bends.centres, strict=True):
+            if self.joined[span].any() and len(
+                which := np.flatnonzero(self.joined[span] * bends.weights[span])
+            ):
+                found[k] = kink.whole(centre, which, bends.weights[span][which])
+        return found
+
+    def _lifted(self, plain: Subproblem) -> Subproblem:
+        """The subproblem in the step and the bends that have cuts, each in units that suit the metric."""
+        bends, n = self.bends, len(plain.center)
+        metric = np.ones(n) if plain.metric is None else plain.metric
+        owners = {j: cuts.index + bends.spans[j].start for j, cuts in self.cuts.items()}
+        rows = {
+            j: linear.product(cuts.rows, self.subproblem.terms[bends.places[j]].matrix)
+            for j, cuts in self.cuts.items()
+        }
+        feeds = {j: bends.feed(j, cuts.rows) for j, cuts in self.cuts.items()}
+        units = np.zeros(bends.count)
+        for j in sorted(self.cuts):
+            np.maximum.at(units, owners[j], linear.magnitudes(rows[j], metric**-0.5) + abs(feeds[j]) @ units)
+        held = np.unique(np.concatenate(list(owners.values())))
+        count, units = len(held), np.where(units[held] > 0, units[held], 1.0)
+        spread = sp.csr_array((units, (held, np.arange(count))), shape=(bends.count, count))
+        cost, terms = bends.weights, []
+        for position, term in enumerate(plain.terms):
+            coupling = bends.couplings.get(self.own[position]) if position < len(self.own) else None
+            cost = cost if coupling is None else cost + term.weight * coupling.cost
+            terms.append(
+                replace(term, matrix=_beside(term.matrix, coupling and coupling.shift @ spread, count))
+            )
+        for j, cuts in self.cuts.items():
+            offset = cuts.rows @ self.subproblem.terms[bends.places[j]].offset + cuts.constant
+            matrix = _beside(rows[j], feeds[j] @ spread - spread[owners[j]], count)
+            terms.append(Term(_AT_MOST_ZERO, 1.0, offset, matrix, offset.shape))
+        terms.append(
+            Term(_AT_LEAST_ZERO, 1.0, np.zeros(count), Selection(n + np.arange(count), n + count), (count,))
+        )
+        return Subproblem(
+            np.r_[plain.center, np.zeros(count)],
+            plain.gamma,
+            np.r_[plain.gradient, cost @ spread],
+            terms,
+            np.r_[metric, np.full(count, _LIGHT / math.sqrt(count))],
+            _padded(plain.curvature, count),
+        )
+
+
+def _beside(J: Matrix, M: sp.csr_array | None, count: int) -> Matrix:
+    """[J M], where None is that many columns of zeros."""
+    m, n = J.shape
+    if isinstance(J, Selection) and (M is None or not M.nnz):
+        return Selection(J.index, n + count, J.scale)
+    right = sp.csr_array((m, count)) if M is None else M
+    if isinstance(J, Operator):
+        return Operator(
+            (m, n + count), lambda v: J @ v[:n] + right @ v[n:], lambda u: np.r_[J.rmatvec(u), u @ right], [J]
+        )
+    if linear.is_dense(J) and count <= max(4 * n, 50):
+        return np.c_[linear.dense(J), right.toarray()]
+    return linear.sparse(sp.hstack([linear.sparse(J), right], format="csr"))
+
+
+def _padded(C: Matrix | None, count: int) -> Matrix | None:
+    """The curvature, with none in that many more unknowns."""
+    if C is None:
+        return None
+    n = C.shape[0]
+    if isinstance(C, Operator):
+        return linear.vstack([_beside(C, None, count), sp.csr_array((count, n + count))])
+    if linear.is_dense(C) and count <= max(4 * n, 50):
+        return np.pad(linear.dense(C), (0, count))
+    return linear.sparse(sp.block_diag([linear.sparse(C), sp.csr_array((count, count))], format="csr"))
