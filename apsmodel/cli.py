@@ -21,8 +21,8 @@ from apsmodel.errors import ModelError
 from apsmodel.language.expression import Expr
 from apsmodel.scheme.plot import pyplot
 from apsmodel.scheme.result import ConvergenceWarning, Result
-from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed
-from apsmodel.solving.options import Options
+from apsmodel.scheme.rules import APS, Backtracking, Diminishing, Fixed, Geometric
+from apsmodel.solving.options import METHODS, Options
 from apsmodel.solving.problem import Problem, as_problem
 from apsmodel.structure.structure import FORMS
 from apsmodel.studies.compare import compare
@@ -31,7 +31,9 @@ from apsmodel.studies.store import to_json
 from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
 SUCCESS, UNSOLVED, MISTAKE, INTERRUPTED = 0, 1, 2, 130
-_RULES = {"aps": APS, "fixed": Fixed, "diminishing": Diminishing, "backtracking": Backtracking}
+_RULES: dict[str, Any] = {
+    rule.__name__.lower(): rule for rule in (APS, Fixed, Diminishing, Geometric, Backtracking)
+}
 _EXITS = (
     "Exit codes: 0 success, 1 ran without success, 2 a mistake in the command or script, 130 interrupted."
 )
@@ -83,20 +85,24 @@ def _parser() -> argparse.ArgumentParser:
             epilog=_EXITS,
             allow_abbrev=False,
         )
-        sub.set_defaults(command=command, plot=None, rule=None, gamma0=None, jobs=None)
+        sub.set_defaults(command=command, plot=None, rule=None, gamma0=None, ratio=None, jobs=None)
         add = sub.add_argument
         add("script", type=Path, help="a Python file that defines `problem`")
         add("--json", action="store_true", help="print one JSON document")
-        add("--method", choices=("auto", *FORMS), help="the form of the model")
+        add("--method", choices=METHODS, help="the model")
         add("--subsolver", choices=("auto", *SUBSOLVERS, SUBGRADIENT), help="what solves the subproblems")
         add("--batch-size", type=_batch_size, metavar="N|auto", help="sample the data in batches")
         if command is _explain:
             continue
         add("--rule", choices=_RULES, help="the step rule (default: aps)")
         add("--gamma0", type=float, help="the rule's first step")
+        add("--ratio", type=float, help="the geometric rule's factor on the step")
+        add("--momentum", type=float, metavar="BETA", help="extrapolate by this share of the last step")
         add("--no-accelerate", dest="accelerate", action="store_const", const=False, help="plain Algorithm 1")
         add("--tol", type=float, help="stop at this norm of d; 0 runs all iterations")
+        add("--rtol", type=float, help="stop once less than this share of the objective is left to gain")
         add("--max-iter", type=int, metavar="N", help="the most iterations")
+        add("--max-samples", type=int, metavar="N", help="the most rows of data drawn")
         add("--time-limit", type=float, metavar="SECONDS", help="the most time for a run")
         add("--inner-steps", type=int, metavar="N", help="steps of the subgradient subsolver")
         add("--starts", type=int, metavar="N", help="try several starts and keep the best")
@@ -108,6 +114,8 @@ def _parser() -> argparse.ArgumentParser:
         else:
             add("--seeds", type=int, metavar="N", help="run the seeds from 0 to N - 1")
             add("--store", type=Path, metavar="FILE", help="keep the runs in this file, and resume from it")
+            add("--table", type=Path, metavar="FILE", help="save the table, as .csv or .tex")
+            add("--against", choices=("iterations", "time", "samples"), help="the plot's horizontal axis")
     return parser
 
 
@@ -162,8 +170,11 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     options = {option.name: getattr(args, option.name, None) for option in fields(Options)}
     if args.gamma0 is None and args.rule not in (None, "aps"):
         raise ModelError(f"--rule {args.rule} needs a step. Give --gamma0.")
+    if (args.rule == "geometric") != (args.ratio is not None):
+        raise ModelError("--rule geometric and --ratio go together. Give both, or neither.")
     try:
-        options["rule"] = None if args.gamma0 is None else _RULES[args.rule or "aps"](args.gamma0)
+        given = [number for number in (args.gamma0, args.ratio) if number is not None]
+        options["rule"] = _RULES[args.rule or "aps"](*given) if given else None
     except ValueError as error:
         raise ModelError(str(error)) from None
     return {name: value for name, value in options.items() if value is not None}
@@ -213,6 +224,8 @@ def _compare(args: argparse.Namespace, script: dict[str, Any], figure: Any) -> t
     if variants is None and "method" in options:
         variants = {options["method"]: {}}
     seeds = script.get("seeds") if args.seeds is None else args.seeds
+    if args.table and not (args.table.suffix.lower() in (".csv", ".tex") and args.table.parent.is_dir()):
+        raise ModelError(f"--table needs a .csv or .tex file in a folder that exists, and got {args.table}.")
     with _pool(args.jobs) as executor:
         study = compare(
             script["problem"], variants, seeds, script.get("metric"), executor, args.store, **options
@@ -220,6 +233,11 @@ def _compare(args: argparse.Namespace, script: dict[str, Any], figure: Any) -> t
     records = study.records
     raised = [record["status"] == ERROR for record in records]
     if figure is not None and not all(raised):
-        study.plot(ax=figure.subplots())
+        # A comparison that drew no samples is not thrown away for the sake of its plot.
+        drew = any(record["samples"] for record in records)
+        against = args.against or ("samples" if args.max_samples else "iterations")
+        study.plot("iterations" if against == "samples" and not drew else against, ax=figure.subplots())
+    if args.table and records:
+        (study.to_csv if args.table.suffix.lower() == ".csv" else study.to_latex)(args.table)
     solved = not any(raised) and any(run.as_asked for run in study._runs.values())
     return INTERRUPTED if study.interrupted else SUCCESS if solved else UNSOLVED, repr(study), records

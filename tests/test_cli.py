@@ -55,6 +55,18 @@ def test_compare(call, tmp_path):
     assert call("compare model.py --method prox-gradient")[0] == 1
 
 
+def test_a_comparison_on_one_budget_of_samples(call, tmp_path):
+    script = SCRIPT + "A = np.cos(np.arange(40.0) ** 2).reshape(20, 2)\n"
+    script += "problem = aps.Problem(lambda x: np.abs(A @ (x - 1)).mean(), x0=[3.0, 0.0])"
+    flags = "--method truncated --batch-size 1 --max-samples 3 --momentum 0.5 --tol 0"
+    flags += " --rule geometric --gamma0 1 --ratio 0.5"
+    result = json.loads(call(f"solve model.py --json {flags}", script)[1])
+    assert result["form"] == "truncated" and result["history"]["gamma"] == [1, 0.5, 0.25]
+    assert call(f"compare model.py {flags} --table out.tex --plot out.png", script)[0] == 0
+    assert "tabular" in (tmp_path / "out.tex").read_text()
+    assert call("solve model.py --rtol 0.01", script)[0] == 0
+
+
 @pytest.mark.parametrize(
     ("line", "script", "message"),
     [
@@ -68,6 +80,8 @@ def test_compare(call, tmp_path):
         ("solve model.py", "1 / 0", "ZeroDivisionError"),
         ("solve model.py --rule fixed", SCRIPT, "--gamma0"),
         ("solve model.py --gamma0 -1", SCRIPT, "gamma0 must be"),
+        ("solve model.py --rule geometric --gamma0 1", SCRIPT, "--ratio"),
+        ("compare model.py --table out.txt", SCRIPT, ".csv"),
         ("solve model.py --plot run.txt", SCRIPT, "png"),
         ("solve model.py --jobs 2", SCRIPT, "--starts"),
     ],
