@@ -5,6 +5,8 @@ Each takes two passes over the data, and its error shrinks with the distance fro
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from apsmodel.errors import SubsolverError
@@ -15,9 +17,9 @@ from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy
 
 MOST_STEPS = 4
-_EACH, _LEAST = 200, 4000  # rows in the batch, for each unknown and in all, for curvature within a tenth
+_EACH, _LEAST = 600, 6000  # rows in the batch, for each unknown and in all
 _REACH = 10.0  # the proximal term only stops steps along unknowns that the batch does not read
-_SETTLED = 2.0  # a step leaves under a tenth of what it gains, so this many times the goal is the last one
+_MARGIN = 2.5  # by which what a step is expected to leave must be within the goal
 
 
 def refined(reduced: Reduced, point: Point, goal: float, rng: np.random.Generator) -> tuple[Point, int]:
@@ -32,6 +34,8 @@ def refined(reduced: Reduced, point: Point, goal: float, rng: np.random.Generato
             return point, count
         lower, decrease = land(reduced.objective, point, step, subproblem.terms)
         point = lower if decrease > 0 else point
-        if not decrease > _SETTLED * goal:
+        # The batch misjudges how many rows cross their kinks, and a share of about √gain of them do.
+        left = len(point.x) / size * math.sqrt(max(decrease, 0.0) * point.size)
+        if not _MARGIN * min(left, decrease) > goal:
             break
     return point, count

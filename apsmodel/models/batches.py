@@ -132,8 +132,12 @@ def describe(structure: Structure, size: int | None) -> list[str]:
         f"{mean} is drawn from its sampler in {batch}. The terms above show a batch of {mean.feed.size}."
         for mean in expectations(structure)
     ]
-    for fate in RowSample(with_thresholds(structure).structure, 1).fates:
-        if not fate.rows:
+    lifted = with_thresholds(structure).structure
+    added = {str(variable) for variable in list(lifted.layout.slices)[len(structure.layout.slices) :]}
+    for fate in RowSample(lifted, 1).fates:
+        if any(str(fate.term).endswith(name) for name in added):
+            lines.append("A CVaR is sampled in its threshold form, which has no bias.")
+        elif not fate.rows:
             lines.append(f"{fate.term} is not sampled: {fate.reason}.")
         elif size is not None and size >= fate.rows:
             lines.append(f"{fate.term} is not sampled: the batch holds all its {fate.rows:,} rows.")

@@ -55,13 +55,13 @@ def full_oracle(
     return oracle, oracle.natural
 
 
-def judge_of(objective: Objective, start: Point, method: Method, rows: bool = True) -> Judge:
-    """The judge of a run. `rows` is False for a stream."""
+def judge_of(objective: Objective, start: Point, method: Method) -> Judge:
+    """The judge of a run."""
     own = method.follows_form and not method.momentum
     whole = method.form == PROXIMAL_POINT and own
     takes_points = method.accelerate and own and method.subsolver != SUBGRADIENT
     takes_points &= not whole or form_model(objective, method.form).exact
-    standard = Standard(method.tol, method.rtol, takes_points, whole, rows)
+    standard = Standard(method.tol, method.rtol, takes_points, whole)
     return Judge(objective, start, standard, partial(minimised, counts=objective.counts))
 
 

@@ -18,6 +18,8 @@ from apsmodel.structure.sampling import RowSample
 from apsmodel.subsolvers.closed_form import ClosedForm
 from apsmodel.verdict.report import Report
 
+_REPORT = 32  # iterations between reports to the judge, unless a step is longer than x has ever been
+
 
 def sampled_oracle(whole: Objective, start: Point, method: Method, plan: Plan) -> SampledOracle:
     """The oracles of a run on samples, in closed form if it is on single rows and the model has one."""
@@ -67,8 +69,12 @@ class RowOracle(SampledOracle):
         return before - after + (rests[0] - rests[1])
 
     def advance(self, step: Step) -> Report | None:
-        """Move if the candidate was accepted. With no test asked for, there is nothing to report."""
-        if self.method.tol != 0:
+        """Move if the candidate was accepted. A report costs more than a step, so few steps get one."""
+        if self.method.tol == 0:
+            self._move(step)
+        elif step.k % _REPORT and step.gamma * step.d_norm <= self._peak:
+            self._move(step)
+            self._note_motion(step)
+        else:
             return super().advance(step)
-        self._move(step)
         return None

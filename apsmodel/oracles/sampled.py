@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -38,7 +40,8 @@ _ROUGH = 1e-3  # the accuracy of its subproblems, which the noise dwarfs
 _STEER = 20  # iterations between checks on the weight of a penalty under the subgradient method
 _STILL = 12  # iterations in a row whose steps are lost in the rounding of x
 _FAR = 1e6  # times the start's size. Beyond it, a stream's batch grows with x, since it may miss rare losses
-_CONFIRMING, _CONFIRMING_BATCHES = 2**22, 64  # the samples that confirm an endless fall, and their parts
+_TELLING = 64  # the samples on which a step of zero counts as one of those. A few rows may all have no loss
+_MARKS = 1.4  # the iterate is noted each time that the run grows by this factor
 
 
 class SampledOracle:
@@ -53,6 +56,7 @@ class SampledOracle:
     def __init__(self, whole: Objective, start: Point, method: Method, plan: Plan) -> None:
         self.whole, self.start, self.method, self.plan, self.counts = whole, start, method, plan, whole.counts
         self.reduced, self.hands_over = Reduced(whole, plan.rows) if plan.rows else None, plan.hands_over
+        self.tests = plan.tests
         lifts = plan.rows and not method.users
         lifted = with_thresholds(whole.structure, start.x) if lifts else Lifted(whole.structure, start.x)
         self._structure, self.x, self.fun = lifted.structure, lifted.x, start.fun
@@ -70,7 +74,8 @@ class SampledOracle:
         self._subsolver = method.subsolver
         self._own: tuple[float, float] | None = None  # the value and the decrease on the candidate's batch
         self._values = self.fun, self.fun  # at x and y, on the batch of the last difference
-        self._still, self._peak, self._exhausted = 0, 0.0, False
+        self._still, self._peak, self._resolution, self._exhausted = 0.0, 0.0, 0.0, False
+        self._marks, self._next_mark = [(0, self.x)] * 2, 1
         self._distance = math.inf  # from the nonlinear constraints, at the last check
         self._handed: Point | None = None  # where the exact oracles are to begin
         self._exact: ExactOracle | InexactOracle | None = None
@@ -178,6 +183,18 @@ class SampledOracle:
             self.x = step.y
         if step.d_norm < math.inf:
             self.fun = self._values[step.accepted]
+        if step.k >= self._next_mark:
+            self._marks, self._next_mark = [self._marks[1], (step.k + 1, self.x)], int(_MARKS * step.k) + 1
+
+    def _note_motion(self, step: Step) -> None:
+        if step.gamma * step.d_norm > self._resolution:
+            self._still = 0
+        elif math.isnan(step.d_norm):
+            self._still += step.gamma < 1e-30 * self.natural
+        elif not step.accepted:
+            self._still += 1
+        elif step.gamma >= self.natural:  # a γ that starts too small is still on its way up
+            self._still += min(self._batches.size * (self.plan.steps or 1) / _TELLING, 1)
 
     def advance(self, step: Step) -> Report | None:
         """Move if the candidate was accepted, and grow the batch if noise spoilt it."""
@@ -189,12 +206,8 @@ class SampledOracle:
         self._move(step)
         size, peak = math.sqrt(self.x.dot(self.x)), self._peak
         self._peak = max(peak, size)
-        if step.gamma * step.d_norm > 1e-14 * max(size, 1e-6 * self._peak):
-            self._still = 0
-        elif math.isnan(step.d_norm):
-            self._still += step.gamma < 1e-30 * self.natural
-        else:  # a γ that starts too small is still on its way up
-            self._still += not step.accepted or step.gamma >= self.natural
+        self._resolution = 1e-14 * max(size, 1e-6 * self._peak)
+        self._note_motion(step)
         if self._penalty is not None and self.plan.steps and step.k % _STEER == _STEER - 1:
             self._steer(self._penalty, step)
         if self.plan.size is None and not self._exhausted:
@@ -245,19 +258,15 @@ class SampledOracle:
             return EXHAUSTED if self._exhausted else None
         return NOISE_FLOOR if self._growth.at_noise_floor else MOTIONLESS if self._still >= _STILL else None
 
-    def fall(self, x: Array) -> float:
-        """The objective's fall from the start to x on a very large fresh sample, in standard errors."""
-        size, falls = min(_CONFIRMING // _CONFIRMING_BATCHES, self._growth.largest), []
-        try:
-            batches = Batches(self._structure, self.start.x, size, self.plan.rng, self.counts)
-            for _ in range(_CONFIRMING // size):
+    def fresh(self, size: int, count: int) -> Iterator[Objective]:
+        """The objective on batches of a stream, of at most this size. They end early if the samples do."""
+        with contextlib.suppress(ExhaustedError):
+            size = min(size, self._growth.largest)
+            batches = Batches(self._structure, self.x, size, self.plan.rng, self.counts)
+            for _ in range(count):
                 if self.counts["samples"] + batches.samples > self.plan.budget or deadline.overdue():
-                    return math.nan
-                objective = batches.draw()
-                falls.append(objective.at(self.start.x).fun - objective.at(x).fun)
-        except ExhaustedError:
-            return math.nan
-        return float(np.mean(falls) / np.std(falls) * math.sqrt(len(falls)))
+                    return
+                yield batches.draw()
 
     def _last_point(self) -> tuple[Point, Point]:
         """The iterate on all the data or the start if that proves better, and the iterate."""
@@ -277,4 +286,7 @@ class SampledOracle:
                 point.x, latest=self.plan.tests and not self._exhausted
             )
         known = point.x, fun, math.inf, self.whole.violation(point), self._subsolver
-        return Estimate(*known, {}, self._batches.size, samples, error, None if last is point else last.fun)
+        since, there = self._marks[0]
+        travel = float(np.linalg.norm(self.x - there)) * (1 - self.method.momentum)
+        worse = None if last is point else last.fun
+        return Estimate(*known, {}, self._batches.size, samples, error, worse, since, travel)

@@ -167,7 +167,7 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
             oracle, natural = _oracle(objective, start, method, options, plan)
             if options.rule is None and isinstance(rule, APS):
                 rule = replace(rule, gamma0=natural)
-            judge = judge_of(objective, start, method, plan is None or plan.rows is not None)
+            judge = judge_of(objective, start, method)
             sampled = plan and SampleJudge(judge, start, oracle, partial(minimised, counts=objective.counts))
             if plan is not None:
                 watch = replace(watch, max_iter=int(min(budget, oracle.affordable())))
@@ -215,15 +215,13 @@ def _worded(ending: Ending, options: Options, plan: Plan | None, nit: int) -> En
     if options.tol == 0:
         return Ending("max_iter", f"Ran {ran or f'all {nit} iterations'}, as tol=0 asks.")
     if plan is not None and not plan.hands_over:
-        return Ending(
-            "max_iter",
-            f"Ran {ran or f'{nit} iterations'}, on samples, which cannot prove convergence. To go "
-            f"further, raise {'max_samples' if of_samples else 'max_iter'}. With tol=0 this end gives no "
-            "warning.",
-        )
-    return (
-        Ending("max_iter", f"Ran {ran}, short of a stationary point. Raise max_samples.") if ran else ending
-    )
+        advice = "Give rtol to end at an accuracy, or tol=0 to end here with no warning."
+        advice = f"Nor is rtol={options.rtol:g} shown yet." if options.rtol else advice
+        ran = ran or f"the {nit} iterations that max_iter allows"
+        return Ending("max_iter", f"Ran {ran}, on samples, which cannot prove convergence. {advice}")
+    if ran:
+        return Ending("max_iter", f"Ran {ran}, short of a stationary point. Raise max_samples.")
+    return ending
 
 
 def _audited(ending: Ending, structure: Structure, x: Array) -> Ending:

@@ -37,11 +37,6 @@ DIVERGING = Ending(
     "The iterates diverge, and result.x is the best of them. The rule's step is too large for this problem: "
     "lower it, or use the default rule.",
 )
-FALLING_ON_SAMPLES = Ending(
-    "stalled",
-    "x has grown without limit, and the objective fell on the samples drawn. Either it is unbounded, or a "
-    "rare and large loss was missed. Add a bound, or use a larger batch_size.",
-)
 UNSOLVED = Ending(
     "stalled",
     "The subproblems cannot be solved accurately enough to go on. Rescale the unknowns, or try another "

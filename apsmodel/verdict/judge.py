@@ -35,19 +35,16 @@ class Standard:
         Whether the oracle takes points that the judge finds.
     proximal_point : bool
         Whether the steps minimise the objective itself, so that d is a subgradient at their end.
-    rows : bool
-        Whether the objective can be evaluated on all its data, as a stream's cannot.
     """
 
     tol: float | None = None
     rtol: float | None = None
     accelerated: bool = True
     proximal_point: bool = False
-    rows: bool = True
 
 
 class Judge:
-    """Judges exact, subgradient and sampled runs alike. `minimise` serves its own nested solves."""
+    """Judges runs on all the data, by any model or subsolver. `minimise` serves its own nested solves."""
 
     def __init__(self, objective: Objective, start: Point, standard: Standard, minimise: Minimiser) -> None:
         self.objective, self.standard, self._minimise = objective, standard, minimise
@@ -116,11 +113,8 @@ class Judge:
     def _ran_away(self, report: Report) -> Decision:
         """Unbounded, if feasible points have gone far, and the objective on all the data is still falling."""
         step, point, path, feasibility = report.step, report.point, self._path, self._feasibility
-        if not (step.accepted and path.is_far(step.x, path.start.fun if point is None else point.fun)):
+        if point is None or not (step.accepted and path.is_far(step.x, point.fun)):
             return None
-        if point is None and not self.standard.rows:
-            return endings.FALLING_ON_SAMPLES
-        point = point or self.objective.at(step.x)
         if not point.fun <= path.start.fun and (feasibility is None or not self.standard.accelerated):
             return endings.DIVERGING
         if feasibility and not (feasibility.last and feasibility.penalty.holds_to_rounding(point)):
@@ -136,10 +130,8 @@ class Judge:
             return None
         if certificate is not None:
             return self._examined(report, certificate)
-        penalty, best = report.penalty, report.best
-        if best is None:  # samples prove nothing
-            outside = penalty and not penalty.feasible(penalty.objective.at(report.step.x), ACCEPTABLE)
-            return Resume() if outside and penalty and penalty.tighten() else report.rest
+        best = report.best
+        assert best is not None
         if self._feasibility is not None and not self._feasibility.penalty.feasible(best):
             return self._feasibility.mend(report, best)
         if report.subgradients is not None:

@@ -1,27 +1,22 @@
-"""The verdict on a run that samples. Samples prove nothing: only a pass over all the rows gives success."""
+"""The verdict on a run that samples. Samples prove nothing, so it succeeds only to an `rtol`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Protocol
 
 import numpy as np
 
-from apsmodel.acceleration.variance import refined
-from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Point
-from apsmodel.models.reduced import Reduced
 from apsmodel.scheme.run import Ending
-from apsmodel.steps.penalty import ACCEPTABLE
-from apsmodel.subsolvers.route import Route
-from apsmodel.subsolvers.subproblem import Accuracy
+from apsmodel.steps.penalty import ACCEPTABLE, Penalty
 from apsmodel.verdict import endings
+from apsmodel.verdict.gaps import RowGap, Source, StreamGap, standard_error
 from apsmodel.verdict.judge import Judge
-from apsmodel.verdict.report import Decision, Minimiser, Outcome, Report, Resume
+from apsmodel.verdict.report import Decision, Minimiser, Outcome, Report, Resume, outcome_at
+from apsmodel.verdict.restoration import restored
 from apsmodel.verdict.runaway import Path
 
 EXHAUSTED = Ending("stalled", "The sampler ran out of data. x is the last point accepted.")
@@ -37,15 +32,21 @@ _FALLING = Ending(
     "x has grown without limit, and the objective fell on the batches drawn, but a larger sample does not "
     "confirm that. A rare and large loss may have been missed. Add a bound, or use a larger batch_size.",
 )
+_MISLED = Ending(
+    "stalled",
+    "x has grown without limit, and the objective fell on the batches drawn but rose on all the rows. They "
+    'miss a few rows with a large loss. Use "auto" or a larger batch_size.',
+)
+_DIVERGING = Ending(
+    "stalled", "The iterates diverge. The rule's step is too large: lower it, or use the default rule."
+)
 _OUT_OF_SAMPLES = Ending("max_iter", "")  # the runner words it, as it does every budget
 
 _COLLAPSED = 1e-6  # the share of its working size below which γ has collapsed
 _CLEAR = 3.0  # standard errors by which a fall must show
-_FEWEST = 40  # iterations from which the trend of the estimates is read
-_UNLIMITED = 1e5  # the reach of the lower bound's proximal term, in residuals
-_BAND_EACH = 20  # the least rows for each unknown that the lower bound keeps
-_CHECK_ITERATIONS = 200  # of the exact run that shows what is left, where there is no bound
-_LEAST_GAP = 5  # iterations between passes over the rows. They also space out by a fifth each time
+_FEWEST = 40  # iterations from which a drift can be told
+_DRIFT = 3.0  # x is on its way if its squared travel is this many times that of a random walk
+_CONFIRMING = 2**16, 64  # the size and number of the batches that confirm a stream's endless fall
 
 
 @dataclass(frozen=True)
@@ -60,57 +61,16 @@ class Estimate(Outcome):
         The standard error of `fun`: 0 on all the rows, and NaN if it is not known.
     last : float or None
         The objective at the last iterate, if `x` is the start because that is better.
+    since, travel : int, float
+        An iteration a little past the middle of the run, and how far x has come from there.
     """
 
     batch: int
     samples: int
     error: float
     last: float | None
-
-
-def left_to_gain(reduced: Reduced, point: Point, goal: float) -> float:
-    """A bound on how far the point is above the least objective. It is sharp if that is well within `goal`.
-
-    Tangents lie below convex rows, so the least of a `Reduced` model is a lower bound. It is tight if it
-    keeps all the rows that cross their kinks on the way to the solution. That is a share of the rows
-    of about the root of the relative gap.
-    """
-    rows, left = reduced.rows, math.inf
-    band = max(_BAND_EACH * len(point.x), int(rows * math.sqrt(goal / (point.size or 1.0)) / 2))
-    for size in (min(band, rows), min(4 * band, rows)):
-        subproblem = reduced.subproblem(point, partial(_nearest, size), 1.0, _UNLIMITED)
-        try:
-            found = Route().solve(subproblem, Accuracy(absolute=goal / 4))
-        except SubsolverError:
-            continue
-        if (left := subproblem.decrease(found.step) + found.gap) <= goal:
-            break
-    return max(left, 0.0)
-
-
-def _nearest(count: int, distances: Array) -> Array:
-    return np.sort(np.argpartition(distances, count - 1)[:count])
-
-
-class Source(Protocol):
-    """What the judge may ask of the run's samples.
-
-    Attributes
-    ----------
-    reduced : Reduced or None
-        The objective on all its rows. None for a stream.
-    hands_over : bool
-        Whether the run will come to all the rows by itself.
-    """
-
-    reduced: Reduced | None
-    hands_over: bool
-
-    def affordable(self) -> float:
-        """The most iterations that the rest of the budget allows."""
-
-    def fall(self, x: Array) -> float:
-        """The objective's fall from the start to x on a very large fresh sample, in standard errors."""
+    since: int
+    travel: float
 
 
 class SampleJudge:
@@ -118,9 +78,13 @@ class SampleJudge:
 
     def __init__(self, judge: Judge, start: Point, source: Source, minimise: Minimiser) -> None:
         self._judge, self._source, self._minimise = judge, source, minimise
-        self._objective, self._reduced = judge.objective, source.reduced
-        self._path, self._rtol = Path(start), judge.standard.rtol
-        self._due, self._fun, self._least, self._left = _LEAST_GAP, start.fun, math.nan, math.inf
+        self._objective, self._path, self._rtol = judge.objective, Path(start), judge.standard.rtol
+        self._gap: RowGap | StreamGap | None = None
+        if self._rtol:
+            self._gap = (RowGap if source.reduced else StreamGap)(
+                judge.objective, source, minimise, self._rtol
+            )
+        self._left = math.inf
 
     def review(self, report: Report | None) -> Decision:
         """The end of the run, something for its oracle to take up, or None. No report asks for no verdict."""
@@ -135,55 +99,30 @@ class SampleJudge:
         return decision if isinstance(decision, Ending) or self._source.affordable() >= 1 else _OUT_OF_SAMPLES
 
     def _ran_away(self, report: Report) -> Ending | None:
-        step, start, objective = report.step, self._path.start, self._objective
+        """Unbounded, if a feasible point has gone far, and all the rows or a huge sample show the fall."""
+        step, start, objective, rows = report.step, self._path.start, self._objective, self._source.reduced
         if not (step.accepted and self._path.is_far(step.x, start.fun)):
             return None
         point = objective.at(step.x[: objective.n])
-        if not point.fun <= start.fun and (self._reduced or step.decrease <= 0):
-            return endings.DIVERGING
+        if not point.fun <= start.fun and (rows or step.decrease <= 0):
+            return _MISLED if step.decrease > 0 and self._source.tests else _DIVERGING
         if objective.penalties and objective.violation(point) > ACCEPTABLE:
             return Ending("stalled", "x has grown without limit outside the constraints. Bound the unknowns.")
-        if not point.fun < start.fun - 2 * start.size and self._reduced:
-            return endings.undetermined(
-                objective.structure.layout, point.x, np.flatnonzero(self._path.grown(point.x))
-            )
-        return endings.UNBOUNDED if self._reduced or self._source.fall(point.x) > _CLEAR else _FALLING
+        if not rows:
+            falls = [f.at(start.x).fun - f.at(point.x).fun for f in self._source.fresh(*_CONFIRMING)]
+            clear = len(falls) == _CONFIRMING[1] and np.mean(falls) > _CLEAR * standard_error(falls)
+            return endings.UNBOUNDED if clear else _FALLING
+        if point.fun < start.fun - 2 * start.size:
+            return endings.UNBOUNDED
+        return endings.undetermined(objective.structure.layout, point.x, self._path.gone(point.x))
 
     def _within_rtol(self, report: Report) -> Ending | None:
-        """A point on offer is bounded at once. A fixed batch's iterates are read now and then."""
-        point, reduced, step = report.point, self._reduced, report.step
-        if not (self._rtol and reduced):
+        if self._gap is None or not self._rtol or not (left := self._gap.share(report)) <= self._rtol:
             return None
-        if point is not None:
-            left = left_to_gain(reduced, point, self._rtol * abs(point.fun))
-        elif not self._source.hands_over and (step.k >= self._due or report.rest):
-            self._due = step.k + max(_LEAST_GAP, step.k // 5)
-            point = self._objective.at(step.x[: self._objective.n])
-            left = self._left_at(point, self._rtol * abs(point.fun), bool(report.rest))
-        else:
+        objective, self._left = self._objective, left
+        if objective.violation(report.point or objective.at(report.step.x[: objective.n])) > ACCEPTABLE:
             return None
-        if not (left <= self._rtol * abs(point.fun) and self._objective.violation(point) <= ACCEPTABLE):
-            return None
-        self._left = left / abs(point.fun) if left else 0.0
-        return endings.within(self._rtol, "as rtol asks and a pass over all the rows shows")
-
-    def _left_at(self, point: Point, goal: float, last: bool) -> float:
-        """The least objective nearby is sought once progress slows, and again only to confirm a pass."""
-        before, self._fun, reduced = self._fun, point.fun, self._reduced
-        assert reduced is not None
-        slowed = last or before - point.fun <= _CLEAR * goal
-        if math.isnan(point.fun) or not (
-            slowed if math.isnan(self._least) else point.fun - self._least <= goal
-        ):
-            return math.inf
-        if reduced.applies and math.isnan(self._least):
-            lower = refined(reduced, point, goal / 4, np.random.default_rng(0))[0]
-            if (left := left_to_gain(reduced, lower, goal / 4)) <= goal / 4:
-                self._least = lower.fun - left
-        if math.isnan(self._least) or not reduced.applies:
-            ending, found = self._minimise(self._objective.structure, point.x, _CHECK_ITERATIONS)
-            self._least = found.fun if ending.status == "converged" else -math.inf
-        return max(point.fun - self._least, 0.0)
+        return endings.within(self._rtol, self._gap.evidence)
 
     def _came_to_rest(self, report: Report) -> Decision:
         penalty = report.penalty
@@ -195,29 +134,38 @@ class SampleJudge:
         self, ending: Ending, outcome: Outcome, history: Mapping[str, Array]
     ) -> tuple[Ending, Outcome]:
         """The ending, with how the run stood when it came and what its objective is known to."""
-        if isinstance(outcome, Estimate) and ending.status == "converged":
+        if not isinstance(outcome, Estimate) or ending.status == "unbounded":
+            return self._judge.conclude(ending, outcome)
+        if ending.status in ("max_iter", "stalled") and (least := self._infeasible(outcome)) is not None:
+            return endings.INFEASIBLE, replace(outcome, x=least.x, fun=least.fun, violation=least.violation)
+        if ending.status == "converged" and isinstance(self._gap, StreamGap):
+            outcome = replace(outcome, **self._gap.estimate)
+        explained = ending is MOTIONLESS or ending.status in ("max_iter", "time_limit")
+        notes = ending.message, _standing(ending, outcome, history) if explained else "", _objective(outcome)
+        ending = ending._replace(message=" ".join(filter(None, notes)))
+        if ending.status == "converged":
             return ending, replace(outcome, stationarity=self._left)
-        if isinstance(outcome, Estimate) and ending.status != "unbounded" and len(history["gamma"]):
-            explained = ending is MOTIONLESS or ending.status in ("max_iter", "time_limit")
-            notes = [
-                ending.message,
-                _standing(ending, outcome, history) if explained else "",
-                _objective(outcome),
-            ]
-            ending = ending._replace(message=" ".join(filter(None, notes)))
         return self._judge.conclude(ending, outcome)
+
+    def _infeasible(self, outcome: Outcome) -> Outcome | None:
+        """The least violation, if neither end of the run meets the constraints, and restoration cannot."""
+        objective, start = self._objective, self._path.start
+        tested = objective.penalties and self._judge.standard.tol != 0
+        if not tested or min(outcome.violation, objective.violation(start)) <= ACCEPTABLE:
+            return None
+        penalty = Penalty(objective, start)
+        found = restored(penalty, objective.at(outcome.x), start, self._minimise)
+        return None if penalty.feasible(found, ACCEPTABLE) else outcome_at(objective, found, "")
 
 
 def _standing(ending: Ending, outcome: Estimate, history: Mapping[str, Array]) -> str:
     """Tells a collapsed γ from the noise floor, and both from a run that is still on its way."""
-    gamma, accepted, funs = history["gamma"], history["accepted"], history["fun"]
-    working, batches = np.max(gamma, where=accepted, initial=0) or gamma[0], f"batches of {outcome.batch:,}"
-    if outcome.last is not None:
+    gamma, accepted = history["gamma"], history["accepted"]
+    if outcome.last is not None or not len(gamma):
         return ""
+    working, batches = np.max(gamma, where=accepted, initial=0) or gamma[0], f"batches of {outcome.batch:,}"
     if gamma[-1] < _COLLAPSED * working and accepted.all():
-        return (
-            f"The rule's schedule has brought γ down to {gamma[-1]:.1e}, where x need not be near a solution."
-        )
+        return f"The rule's schedule has brought γ down to {gamma[-1]:.1e}, so x is frozen."
     if gamma[-1] < _COLLAPSED * working and history["d_norm"][-len(gamma) // 4 :].any():
         return (
             f"γ has collapsed from {working:.1e} to {gamma[-1]:.1e}, because too few steps from {batches} "
@@ -225,20 +173,20 @@ def _standing(ending: Ending, outcome: Estimate, history: Mapping[str, Array]) -
         )
     if ending is MOTIONLESS:
         return f"γ is still {gamma[-1]:.1e}, so x is stationary for each of the last {batches}."
-    if len(funs) < _FEWEST or not np.isfinite(funs).all():
+    lengths = (gamma * history["d_norm"])[outcome.since :][accepted[outcome.since :]]
+    if len(gamma) < _FEWEST or not lengths.any():
         return ""
-    earlier, later = np.array_split(funs[len(funs) // 2 :], 2)
-    if earlier.mean() - later.mean() > _CLEAR * later.std() * math.sqrt(2 / len(later)):
-        return "The objective is still falling."
+    if outcome.travel**2 > _DRIFT * (lengths @ lengths):
+        return "x is still moving one way, so more iterations would help."
     return (
-        f"No fall shows above the noise of {batches}, so this may be the noise floor. Lower it with a "
-        "smaller γ or a larger batch_size."
+        f"x now only wanders, which suggests the noise floor of {batches}. To lower it, use a smaller γ or a "
+        "larger batch_size."
     )
 
 
 def _objective(outcome: Estimate) -> str:
     if outcome.error == 0:
-        known = f"on all {outcome.samples:,} samples, with a standard error of 0"
+        known = f"on all {outcome.samples:,} samples, so its standard error is 0"
     elif math.isnan(outcome.error):
         known = f"on {outcome.samples:,} samples, which could not be split to give a standard error"
     else:
