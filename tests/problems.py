@@ -54,3 +54,8 @@ def one_of_each_form(unit=1.0):
             [1.0, 0.5],
         ),
     }
+
+
+def sealed(f):
+    """The function behind a copy of its argument's bytes, as compiled code takes it. No trace enters."""
+    return lambda x: f(np.frombuffer(bytes(memoryview(np.ascontiguousarray(x)))))

@@ -49,18 +49,13 @@ class Lagrangian:
 
     Its Hessian is exact where the functions are traced. Otherwise products with it are differences of
     gradients, each checked against the values.
-
-    Attributes
-    ----------
-    noise : float
-        The largest error in the values that those differences have shown. At a kink it is huge.
     """
 
     def __init__(
         self, model: Model, point: Point, multipliers: Sequence[Array], size: Array, floor: float = 0.0
     ) -> None:
         self.model, self.point, self.size, self._floor = model, point, size, floor
-        self.program, self.noise = model.objective.program, 0.0
+        self.program = model.objective.program
         self.cotangents = model.cotangents(point, multipliers)
 
     @property
@@ -104,7 +99,6 @@ class Lagrangian:
         # Values that are in line only because the span is too short to move them show nothing.
         slight = blurred or np.abs(direction).max() < _SLIGHT * self.size.max()
         if self._agrees(first) and not (slight and self._is_faint(first)):
-            self.noise = max(self.noise, first.miss)
             return first.change
         shorter = None if self._agrees(first) else self._over_shorter(direction, first)
         return self._over_longer(direction, first) if shorter is None else shorter
@@ -130,7 +124,6 @@ class Lagrangian:
         """The same, upwards. The errors on the way are noise, and a kink's grow all the way."""
         for _ in range(_LONGER):
             faint = self._is_faint(short)
-            self.noise = max(self.noise, short.miss)
             if (long := self._sample(direction, short.span * _RUNG ** (1 + faint))) is None:
                 break
             if faint and self._agrees(long) and not self._is_faint(long):
@@ -152,12 +145,7 @@ class Lagrangian:
             objective.counts["derivatives"] += 1
             gradient, step = self.program.gradient(near.tape, self.cotangents), there - x
             if linear.is_finite(change := gradient - self._gradient):
-                rise = sum(
-                    float(np.vdot(u, near.tape[k] - self.point.tape[k]))
-                    for i, u in self.cotangents.items()
-                    for k in [self.program.outputs[i]]
-                )
-                miss = abs(rise - float(step @ (gradient + self._gradient)) / 2)
+                miss = abs(self.rise(near) - float(step @ (gradient + self._gradient)) / 2)
                 kept = sum(float((J @ step) @ (D @ (J @ step))) for J, D in self.kept)
                 return _Sample(span, change / signed, abs(float(step @ change)) + kept, miss)
         return None
@@ -165,6 +153,13 @@ class Lagrangian:
     @cached_property
     def _gradient(self) -> Array:
         return self.program.gradient(self.point.tape, self.cotangents)
+
+    def rise(self, there: Point) -> float:
+        """How much higher it is at another point, or NaN where the objective is not defined."""
+        if math.isnan(there.fun):
+            return math.nan
+        pairs = ((u, self.program.outputs[i]) for i, u in self.cotangents.items())
+        return sum(float(np.vdot(u, there.tape[k] - self.point.tape[k])) for u, k in pairs)
 
     def rounding(self) -> float:
         """A first-order bound on the rounding error of its value, from every operation in it."""

@@ -19,7 +19,7 @@ _SHORT = 1e-6  # a step below this share of x is one that the rounding of x can 
 _STILL = 1e-9  # an unknown that has moved by less than this share of itself has shown no range
 _RANGES = 30.0  # an unknown's length is within this factor of its range
 _WILD = 1e4  # a set's multiplier may add at most this many times the scale
-_SPENT = 1e-24  # at a least value of zero, this share of the run's decrease is nothing
+_SPENT = 1e-20  # at a least value of zero, this share of the run's decrease is nothing
 _DROP = 1e3  # the most decrease that counts for that, so that a wild start does not set the standard
 _ARRIVED = 1e-5  # and only once steps are this short beside the way that x has come
 
@@ -62,6 +62,9 @@ class Rounding:
             scale, held = point.size + float(np.abs(model.gradient) @ size), 0.0
             for k, (term, u) in enumerate(zip(model.terms, trial.multipliers, strict=True)):
                 rows = self._sensitivity(k, term.matrix, size)
+                if term.atom.smooth and k not in model.expanded:  # its slope here, where f is rounded
+                    slope = term.weight * term.atom.subgradient(term.offset.reshape(term.shape))
+                    u = np.maximum(np.abs(u), np.abs(slope).ravel())
                 share = float(np.abs(u) @ (rows if k in model.expanded else rows + np.abs(term.offset)))
                 scale, held = (scale, held + share) if term.atom.is_set else (scale + share, held)
             scale += min(held, _WILD * scale)

@@ -30,10 +30,12 @@ from apsmodel.subsolvers.route import Route
 from apsmodel.verdict import damping
 from apsmodel.verdict.descent import search_along
 from apsmodel.verdict.report import Workings
+from apsmodel.verdict.roughness import Roughness, roughness
 from apsmodel.verdict.tolerances import Tolerances
 
 _UNSTEADY = 0.3  # curvature that changes by this share over Newton's step does not describe that step
 _RECHECKS = 3  # Newton's steps over which unsteady curvature is followed
+_NOISE_MARGIN = 10.0  # a few samples understate the noise
 _RUNGS, _RUNG = 30, 1e3  # the search for the γ that curvature allows a gradient step
 
 
@@ -97,7 +99,7 @@ class Certificate:
         assert trial.subproblem is not None
         left = replace(trial.subproblem, curvature=None).decrease(trial.step) + _gap(trial)
         tolerances = self.tolerances
-        tried = trial.decrease <= tolerances.worth(trial) and left <= tolerances.rounding(trial, None)
+        tried = trial.decrease <= tolerances.worth(trial) and left <= tolerances.rounding(trial)
         if trial.jumps or not (tried or tolerances.negligible(trial, left)):
             return None
         if damping.is_balanced(self.stepper, trial, self.tolerances):
@@ -121,6 +123,9 @@ class Certificate:
             found = self._along_gradient_mapping(point, lagrangian)
         if found.verdict is Verdict.STATIONARY and B is not None and lagrangian.exact:
             found = self._if_steady(found, lagrangian, B, rechecks)
+        elif found.verdict is Verdict.STATIONARY and not lagrangian.exact and curvature.downhill():
+            # No minimum has such a Hessian. If the differences are wrong, they must not hide a slope.
+            found = self._freed(found, None) or found
         undamped = (first and first.undamped) or found.undamped
         return replace(found, curvature=curvature, undamped=undamped)
 
@@ -151,11 +156,22 @@ class Certificate:
         tolerances, left = self.tolerances, trial.predicted + _gap(trial)
         if tolerances.negligible(trial, left):
             return Finding(Verdict.STATIONARY, left, trial)
-        blurred = left <= tolerances.rounding(trial, lagrangian)
+        blurred = left <= tolerances.rounding(trial) or self._is_lost_in_noise(trial, lagrangian, left)
         lower = search_along(self.stepper, trial, tolerances.worth(trial), shorten=not blurred)
         if lower is not None:
             return Finding(Verdict.DESCENT, max(left, lower.decrease), lower)
         return Finding(Verdict.STATIONARY if blurred else Verdict.BLOCKED, left, trial)
+
+    def _is_lost_in_noise(self, trial: Trial, lagrangian: Lagrangian | None, left: float) -> bool:
+        """Whether the promise fails, and errors inside the functions, bounded or measured, can hide it."""
+        if lagrangian is None or evaluated(self.objective, trial).decrease > left / 2:
+            return False
+        if left <= _NOISE_MARGIN * lagrangian.rounding():
+            return True
+        if lagrangian.exact or left > _NOISE_MARGIN * self.tolerances.noisiest(trial):
+            return False
+        noise, smooth = self._roughness(lagrangian, trial)
+        return smooth and left <= _NOISE_MARGIN * noise
 
     def _along_gradient_mapping(self, point: Point, lagrangian: Lagrangian) -> Finding:
         """The plain step's promise, at the γ that the curvature along that step allows."""
@@ -202,25 +218,34 @@ class Certificate:
         if not unsteady.any():
             return found
         mask = sp.diags_array(1.0 - unsteady)
-        freed = self._decrement(point, trial, mask @ B @ mask, False)
-        if freed.verdict is Verdict.DESCENT:
+        if freed := self._freed(found, mask @ B @ mask):
             return freed
         again = self._by_decrement(there, trial, rechecks - 1) if rechecks else found
         if again.verdict is Verdict.DESCENT and again.trial is not None and again.trial.point is not None:
             return replace(again, trial=moved_to(self.objective, point, again.trial.point, trial.gamma))
         return found if again.verdict is Verdict.STATIONARY else again
 
-    def _if_smooth(self, point: Point, found: Finding) -> Finding:
-        """Differences blur a kink into a minimum, so the values must bear out the derivatives."""
+    def _freed(self, found: Finding, B: Matrix | None) -> Finding | None:
+        """A descent that the model finds with less curvature than it had."""
         assert found.trial is not None
-        curvature = found.curvature or self.curvature(point, found.trial)
-        lagrangian = curvature.lagrangian
-        if isinstance(curvature, Shifted):
-            lagrangian.hessian @ (
-                lagrangian.size * np.random.default_rng(0).choice([-1.0, 1.0], len(point.x))
-            )
-        smooth = lagrangian.noise <= self.tolerances.noisiest(found.trial)
-        return replace(found, verdict=Verdict.STATIONARY if smooth else Verdict.BLOCKED, curvature=curvature)
+        freed = self._decrement(found.trial.origin, found.trial, B, False)
+        if freed.verdict is not Verdict.DESCENT or freed.trial is None:
+            return None
+        return freed if freed.trial.decrease > self.tolerances.worth(found.trial) else None
+
+    def _if_smooth(self, point: Point, found: Finding) -> Finding:
+        """Differences blur a kink into a minimum, so the values must show that there is none."""
+        assert found.trial is not None
+        smooth = self._roughness(self.lagrangian(point, found.trial), found.trial).smooth
+        return found if smooth else replace(found, verdict=Verdict.BLOCKED)
+
+    def _roughness(self, lagrangian: Lagrangian, trial: Trial) -> Roughness:
+        """Measured once for each point."""
+        cache, tolerances = lagrangian.point.cache, self.tolerances
+        if Roughness not in cache:
+            floor = EPS * tolerances.local_scale(trial)
+            cache[Roughness] = roughness(lagrangian, floor, tolerances.noisiest(trial))
+        return cache[Roughness]
 
     def _solved(
         self, point: Point, gamma: float, metric: Array | None, B: Matrix | None = None

@@ -31,7 +31,7 @@ def crossing(certificate: Certificate, trial: Trial) -> Array | None:
     if not (trial.predicted > 0 and trial.step.any()):
         return None
     least = _ULPS * np.spacing(np.abs(x))
-    step = trial.step * min(_NEAR * tolerances.rounding(trial, None) / trial.predicted, 1.0)
+    step = trial.step * min(_NEAR * tolerances.rounding(trial) / trial.predicted, 1.0)
     step = np.sign(trial.step) * np.maximum(np.abs(step), least)
     there = inside(x, step, terms_of(trial))
     return there - x if math.isnan(certificate.objective.at(there).fun) else None

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from apsmodel.models.objective import Objective, Point
-from apsmodel.steps.lagrangian import Lagrangian
 from apsmodel.steps.rounding import CLEAR, EPS, Rounding
 from apsmodel.steps.trial import Trial
 
@@ -21,7 +20,6 @@ _CANCELLED, _MOST_DROP = 1e-15, 1e9
 _ULPS = 4.0  # a step of this many units in the last place of x is rounding
 _OFFSET = 1e3  # sensitivities beyond this many times the objective come from where the origin lies
 _AT_ZERO = 10.0  # terms that sum to this many rounding errors are zero
-_NOISE_MARGIN = 10.0  # a few samples understate the noise
 
 
 @dataclass(frozen=True)
@@ -66,23 +64,21 @@ class Tolerances:
         inexact = LOOSEST * scale if self.objective.sets else min(LOOSEST * scale, 2 * floor)
         return max(self.enough(trial) / 4, inexact if trial.precision else 0.0)
 
-    def rounding(self, trial: Trial, lagrangian: Lagrangian | None) -> float:
-        """The largest promise that rounding, noise or the subsolver's error could keep from showing."""
-        point, bound = trial.origin, CLEAR * self.sizes.measure(trial)[1]
+    def rounding(self, trial: Trial) -> float:
+        """The largest promise that the rounding of x or the subsolver's error could keep from showing."""
+        point, (scale, floor) = trial.origin, self.sizes.measure(trial)
+        bound = CLEAR * max(trial.precision, EPS) * scale + floor
         # Beside a singularity one unknown's rounding is worth a great deal, and must not excuse the rest.
-        if not (self.objective.structure.affine or trial.precision or self._is_lost(trial, _ULPS * CLEAR)):
-            bound = min(bound, _NOISIEST * point.size + self._cancelled(point))
-        if lagrangian is None or trial.predicted <= bound:
+        if self.objective.structure.affine:
             return bound
-        noise = lagrangian.noise if lagrangian.noise <= self.noisiest(trial) else 0.0
-        return max(bound, _NOISE_MARGIN * (noise + lagrangian.rounding()))
+        if trial.precision or self._is_lost(trial, _ULPS * CLEAR):
+            return min(bound, self.noisiest(trial))
+        return min(bound, _NOISIEST * point.size + self._cancelled(point))
 
     def noisiest(self, trial: Trial) -> float:
         """The most noise that a function may have."""
         return (
-            _NOISIEST * self.local_scale(trial)
-            + CLEAR * self.sizes.measure(trial)[1]
-            + self._cancelled(trial.origin)
+            _NOISIEST * self.local_scale(trial) + self.sizes.negligible(trial) + self._cancelled(trial.origin)
         )
 
     def loosest(self, trial: Trial) -> float:
