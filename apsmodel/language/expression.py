@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 import itertools
 import math
 import operator
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
@@ -41,6 +43,7 @@ class _Tracing(threading.local):
     """What this thread's current trace has met."""
 
     active = False
+    recording: Any = None  # what answers an ``if``, and makes the calls that have no rule
     refusal: str | None = None  # kept here too, because the user's function may catch the error
     additions = math.inf  # how many more it may make
 
@@ -69,6 +72,8 @@ def build(function: Any, *args: Any, **kwargs: Any) -> Any:
     if function not in BUILDERS:
         BUILDERS["load"]()  # its library's rules may not have been needed yet
     builder: Any = BUILDERS.get(function)
+    if builder is None and TRACING.recording is not None and callable(function):
+        return TRACING.recording.call(function, args, kwargs)
     if builder is None:
         refuse(f"{operation_name(function)} cannot be applied to an expression. {DIFFERENCE_IT}")
     for arg in args:
@@ -131,6 +136,16 @@ def is_complex(value: Any) -> bool:
 def _outranks(other: Any) -> bool:
     """Whether this operand is one of the tracer's own arrays, which handle expressions themselves."""
     return getattr(type(other), "outranks_expressions", False)
+
+
+class Holder(np.ndarray):
+    """An array whose entries may stand for those of expressions."""
+
+    outranks_expressions, __array_priority__, __pandas_priority__ = True, 2000.0, 6000
+
+    def read(self) -> Any:
+        """One expression or, if the entries are all numbers, a plain array."""
+        raise NotImplementedError
 
 
 def _forward(function: Any) -> Callable[..., Any]:
@@ -277,6 +292,7 @@ class Expr:
     ravel, flatten, squeeze = map(_forward, (np.ravel, np.ravel, np.squeeze))
     take, repeat, swapaxes = map(_forward, (np.take, np.repeat, np.swapaxes))
     argmin, argmax, argsort, any, all = map(_forward, (np.argmin, np.argmax, np.argsort, np.any, np.all))
+    cumprod, round, item = _forward(np.cumprod), _forward(np.round), _forward(float)
     conj = conjugate = _forward(np.conjugate)
     # With pandas data, a real call has a Series where a trace has an expression.
     abs, pow, to_numpy, values = _forward(np.absolute), _forward(np.power), copy, property(copy)
@@ -312,7 +328,22 @@ class Expr:
             "solved: use NumPy's functions (np.exp, np.maximum) in place of math's, float and if."
         )
 
-    __bool__ = __float__ = __int__ = _needs_number
+    __int__ = _needs_number
+
+    def __bool__(self) -> bool:
+        return TRACING.recording.decide(self) if self._decidable() else self._needs_number()
+
+    def _decidable(self) -> bool:
+        return TRACING.recording is not None and TRACING.recording.forced is not None and self.size == 1
+
+    def __float__(self) -> float:
+        # A log line of the user's, as in "%f" % loss, is no reason to give up.
+        frame = sys._getframe(1)
+        formatting = dis.opname[frame.f_code.co_code[frame.f_lasti]] == "BINARY_OP"
+        return math.nan if formatting and TRACING.recording is not None else self._needs_number()
+
+    def __format__(self, spec: str) -> str:
+        return "" if TRACING.recording is not None else super().__format__(spec)
 
     def __setitem__(self, key: Any, value: Any) -> NoReturn:
         refuse("An expression cannot be changed in place. Build a new one with np.concatenate or np.where.")
@@ -508,7 +539,9 @@ class Comparison(Expr):
         a, b = values if self.relation == ">=" else values[::-1]
         return np.float64(a == b if self.relation == "==" else a > b if self.strict else a >= b)
 
-    def __bool__(self) -> NoReturn:
+    def __bool__(self) -> bool:
+        if self._decidable():
+            return TRACING.recording.decide(self)
         refuse(
             "A comparison of expressions is neither true nor false. It is a constraint: write a <= x <= b "
             "as two constraints, and use np.maximum or np.minimum in place of if, max and min."

@@ -13,6 +13,8 @@ from typing import Any
 
 import scipy.sparse.linalg  # noqa: F401  (so that it is adopted whenever the user imports it)
 
+_OURS = __name__.partition(".")[0] + "."
+
 # A library's method, and the expression's method that answers for it.
 _ENTRYWISE = {f"__{name}__": f"__r{name}__" for name in ("add", "sub", "mul", "truediv")}
 _SPARSE = _ENTRYWISE | {"__matmul__": "__rmatmul__"}
@@ -40,7 +42,10 @@ def adopt_libraries() -> None:
 def _asking_first(method: Callable[..., Any], name: str, answer: str) -> Callable[..., Any]:
     @functools.wraps(method)
     def product(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if not (args and hasattr(args[0], "rebuilt")):
+        if args and hasattr(type(args[0]), "read") and hasattr(type(args[0]), "outranks_expressions"):
+            result = product(self, args[0].read(), *args[1:], **kwargs)
+            return args[0].ledger.buffer(result)
+        if not (args and hasattr(type(args[0]), "is_linear") and type(args[0]).__module__.startswith(_OURS)):
             return method(self, *args, **kwargs)
         x = args[0]
         if name == "__mul__" and not (x.shape or x.pending):

@@ -22,6 +22,7 @@ from apsmodel.language.expression import (
     Comparison,
     Constant,
     Expr,
+    Holder,
     Shape,
     build,
     is_complex,
@@ -45,6 +46,8 @@ def as_expr(value: Any) -> Expr:
         return BUILDERS[Comparison](value) if type(value) is Comparison else value
     if type(value) in (float, int, np.float64):
         return Constant(np.float64(value))
+    if isinstance(value, Holder):
+        return as_expr(value.read())
     if not holds_expressions(value):
         array = as_array(value)
         return Constant(array.copy()[()] if array.size <= _SNAPSHOT else array, value if array.ndim else None)
@@ -70,6 +73,8 @@ def holds_expressions(value: Any) -> bool:
         return any(holds_expressions(item) for item in value)
     if isinstance(value, Expr):
         return True
+    if isinstance(value, Holder):
+        return isinstance(value.read(), Expr)
     dtype = getattr(value, "dtype", None)
     boxed = dtype is _OBJECT or (dtype is None and any(d is _OBJECT for d in getattr(value, "dtypes", ())))
     return boxed and any(isinstance(cell, Expr) for cell in np.asarray(value).flat)

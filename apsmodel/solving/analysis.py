@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from apsmodel.bridges.cvxpy_problem import Translation
+from apsmodel.errors import StructureError
 from apsmodel.language.expression import Expr, evaluate, walk
 from apsmodel.language.opaque import unconfined
 from apsmodel.language.program import Layout
@@ -20,7 +21,7 @@ from apsmodel.solving.bounds import moved_inside
 from apsmodel.solving.constraints import gathered, members
 from apsmodel.solving.declaration import Declaration, Values
 from apsmodel.solving.origin import Origin, parameters_in
-from apsmodel.structure.refusals import refuse_jumps, refuse_outside
+from apsmodel.structure.refusals import JumpError, refuse_jumps, refuse_outside
 from apsmodel.structure.structure import Structure, classify
 from apsmodel.tracing.tracer import Tracer
 
@@ -142,17 +143,26 @@ class Analysis:
                 or not (only_here or self._known.tracer.is_current())
                 or self._known.tracer.wrong(values)
             ):
-                objective, constraints, self._known.tracer = self.declared.bind(
-                    values, self._known.distrusted
-                )
-                self._known.structure = self._classified(objective, members(constraints), values)
-                self._known.constraints = constraints
+                self._trace(values, {})
             else:
                 self._known.tracer.forget()
                 if known is not None and not known.assumptions.hold():
                     self._known.structure = self._classified(known.objective, known.constraints, values)
         assert self._known.structure is not None
         return self._known.structure, x
+
+    def _trace(self, values: Values, smoothed: dict[int, str]) -> None:
+        """Trace and classify. A function whose branches cannot be kept exact is taken as smooth."""
+        known = self._known
+        known.structure = None
+        objective, known.constraints, known.tracer = self.declared.bind(values, known.distrusted, smoothed)
+        try:
+            known.structure = self._classified(objective, members(known.constraints), values)
+        except StructureError as error:
+            unruly = [] if self._strict else known.tracer.unruly(isinstance(error, JumpError))
+            if not unruly:
+                raise
+            self._trace(values, smoothed | {id(unruly[0]): str(error).split(". ")[0]})
 
     def _classified(self, objective: Expr, constraints: Sequence[Expr], values: Values) -> Structure:
         structure = classify(objective, constraints, Layout(values))

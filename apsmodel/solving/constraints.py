@@ -16,7 +16,6 @@ from apsmodel.language.names import label, names_seen_by
 from apsmodel.language.nodes import Mark
 from apsmodel.language.opaque import name_of
 from apsmodel.tracing.blocks import Block, Plain, Residual
-from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.symbolic import is_sympy
 from apsmodel.tracing.tracer import Tracer
 
@@ -126,7 +125,7 @@ class Condition(Block):
     def resolve(self, args: Sequence[Expr], tracer: Tracer) -> Expr:
         name = name_of(self.function)
         try:
-            made = for_tracing(self.function)(*args)
+            made = tracer.constraints(self.function, args)
         except ModelError as error:
             raise ModelError(
                 f"In the constraint {name}: {error} For a function c that cannot be traced, write "

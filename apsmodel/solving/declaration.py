@@ -164,9 +164,11 @@ class Declaration:
             limits_of(self._settle(start).simple, implied) if self._blocks or self.bounds is not None else {}
         )
 
-    def bind(self, start: Values, distrusted: Sequence[Any]) -> tuple[Expr, list[Expr], Tracer]:
+    def bind(
+        self, start: Values, distrusted: Sequence[Any], smoothed: Mapping[int, str] | None = None
+    ) -> tuple[Expr, list[Expr], Tracer]:
         """The objective and the constraints with their functions traced at the start, and their tracer."""
-        tracer = Tracer(start, distrusted, self.limits(start, implied=True))
+        tracer = Tracer(start, distrusted, self.limits(start, implied=True), smoothed)
         objective, *constraints = map(tracer.bind, self._settle(start).roots)
         if isinstance(objective, Comparison):
             raise ModelError(f"The objective {objective} is a comparison. Put it among the constraints.")

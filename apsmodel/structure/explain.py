@@ -20,6 +20,7 @@ from apsmodel.structure.report import Explanation, Section, unbroken
 from apsmodel.structure.signs import BOTH, DOWN, UP
 from apsmodel.structure.structure import PROX_GRADIENT, PROX_LINEAR, PROXIMAL_POINT, Structure
 from apsmodel.tracing.expectation import Mean
+from apsmodel.tracing.followed import Followed
 
 __all__ = ["Explanation", "explain"]
 
@@ -345,14 +346,16 @@ class _Writer:
             if id(node) in outside:
                 outside.update(map(id, node.inputs if marked else node.args))  # type: ignore[attr-defined]
                 algebra |= isinstance(node, Elementwise | MatMul) and node.degree == SMOOTH
-        yield from reversed(rows)
+        yield from dict.fromkeys(reversed(rows))
         if algebra or not rows:
             yield "the rest" if rows else "every term", "exact: traced through each array operation"
 
     def kinks(self) -> Iterator[str]:
         found = []
         for node in self.nodes:
-            if isinstance(node, Mark) and node.role != "prox":
+            if hasattr(node, "excuse"):
+                yield f"{self.math(node)} is taken as smooth on each branch. {node.excuse}."
+            elif isinstance(node, Mark) and node.role != "prox":
                 kinks = [kink for inner in walk(node.args) if (kink := _kink(inner))]
                 found += [f"{self.math(node)} has a kink, from {_listed(kinks)}."] if kinks else []
         if found:
@@ -424,6 +427,8 @@ def _outside(part: Part) -> bool:
 def _source(node: Opaque) -> str:
     if isinstance(node, Declared):
         return "none needed: the user's prox is called" if node.proximal_map else "the user's subgradient"
+    if isinstance(node, Followed):
+        return "exact: traced again wherever a condition turns"
     if node.derivative is not None:
         return f"the user's {'jac' if node.shape else 'grad'}, checked near the start"
     return f"finite differences, because {node.reason}"

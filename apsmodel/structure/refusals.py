@@ -32,13 +32,17 @@ def refuse_outside(structure: Structure) -> None:
         )
 
 
+class JumpError(StructureError):
+    """The objective or a constraint is not continuous."""
+
+
 def refuse_jumps(structure: Structure, point: Mapping[Variable, Any], limits: Mapping[Variable, Any]) -> None:
     """Raise if the objective or a constraint is seen to jump, on some lines through the point."""
     if not structure.nests.doubtful:
         return
     sides = [c.args[0] - c.args[1] if isinstance(c, Comparison) else c.args[0] for c in structure.constraints]
     if (choice := first_jump([structure.objective, *sides], point, limits)) is not None:
-        raise StructureError(
+        raise JumpError(
             f"The problem jumps where {choice.switch} passes zero, in {choice}, and no slope can show "
             "a jump. Make the two branches meet there, or put a ramp in place of the step, such as "
             "np.clip(z / width, 0, 1) or scipy.special.expit(z / width) for z > 0. To keep to one side, add "

@@ -204,10 +204,10 @@ class Prox(Block):
                 )
             return _declared(self, args, tracer, prox=self.proximal_map)
         node = tracer.apply(self.function, args)
-        if isinstance(node, Opaque):
+        if hidden := [inner for inner in walk([node]) if isinstance(inner, Opaque) and inner.reason]:
             raise ModelError(
                 f"Prox cannot keep {name_of(self.function)} exact, because it could not be traced "
-                f"({node.reason}). Give its proximal map as Prox(h, prox=...), or a subgradient as "
+                f"({hidden[0].reason}). Give its proximal map as Prox(h, prox=...), or a subgradient as "
                 "WeaklyConvex(h, subgradient)."
             )
         return _scalar(self._marked(node, "prox", args), "Prox")

@@ -13,7 +13,8 @@ from apsmodel.errors import ModelError
 from apsmodel.language.arithmetic import ColumnError
 from apsmodel.language.opaque import Declared, Opaque, call, name_of, nearby
 from apsmodel.linalg.linear import Array
-from apsmodel.tracing.rebinding import rebound
+from apsmodel.tracing.owners import Home
+from apsmodel.tracing.rebinding import Copier
 
 _STRETCHES = (1e-6, 1e-4, 1e-8, 2e-2, 1e-10, 1e-12)  # one of them suits the function's noise and curvature
 
@@ -67,7 +68,7 @@ def check_columns(function: Callable[..., Any], values: Sequence[Any], there: Se
         arrays.append(value)
         return value.view(Data)
 
-    twin = rebound(function, watched, {})
+    twin = Copier(Home(function), watched, {}).seen(function)
     if not arrays:
         return
     # The function has already run on the plain data, so a failure here says nothing about it.

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 from apsmodel.atoms import CVaR, Max
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, first_bad_entry
-from apsmodel.language.expression import Expr, Parameter, UntraceableError, walk
+from apsmodel.language.expression import TRACING, Expr, Parameter, UntraceableError, walk
 from apsmodel.language.nodes import Combination, MatMul, holds_expressions, reshaped
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
 from apsmodel.tracing.blocks import Block
+from apsmodel.tracing.buffers import opened
 from apsmodel.tracing.checks import check_derivative
-from apsmodel.tracing.stand_ins import for_tracing
 from apsmodel.tracing.tracer import Tracer
 
 _PILOT = 251  # the batch that shows the loss's structure: a prime, which no other axis is likely to match
@@ -108,6 +108,8 @@ def _check_is_mean(mean: Mean, start: Sequence[Any]) -> None:
 class Drawn(Parameter):
     """One array of the latest batch."""
 
+    is_drawn = True
+
     def __init__(self, data: Any, name: str) -> None:
         self.name, self.shape, self._value = name, data.shape, data
 
@@ -151,7 +153,8 @@ class Feed:
             return self.block.function(*inputs, self._batch)
         if self._slots is None:
             raise UntraceableError("Its batch is not made of arrays of numbers.")
-        result = for_tracing(self.block.function)(*inputs, _refilled(self._batch, iter(self._slots)))
+        loss = TRACING.recording.copier.seen(self.block.function)
+        result = opened(loss(*inputs, _refilled(self._batch, iter(self._slots))))
         for node in walk([result] if isinstance(result, Expr) else []):
             sparse = any(isinstance(arg, Drawn) and sp.issparse(arg.evaluate()) for arg in node.args)
             if sparse and not isinstance(node, MatMul):
@@ -170,7 +173,7 @@ class Feed:
             loss = tracer.apply(self, args)
         else:
             loss = Opaque(self, args, start, (), self._gradient)
-        self.opaque = isinstance(loss, Opaque)
+        self.opaque = isinstance(loss, Opaque) and loss.function is self
         return Mean(reshaped(loss, ()), self, args)
 
     def draw(self, rng: np.random.Generator) -> None:

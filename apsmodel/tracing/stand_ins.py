@@ -1,135 +1,246 @@
-"""What a function sees in place of NumPy and of a few built-ins while it is traced.
+"""What a function sees in place of libraries and of a few built-ins while it is traced.
 
-NumPy hands a call over to an expression only when one is among the arguments. It does not look inside a
-list, as in ``np.max([f1, f2])``, and `np.asarray` and the built-in `max` never ask. Each stand-in catches
-those calls, and is the real function on anything that holds no expression.
+Few libraries hand a call over to an expression, and none looks for one inside a list or a closure. So every
+module, function and object of a library is seen through a proxy, whose calls go to the `Recording`.
 """
 
 from __future__ import annotations
 
+import builtins
 import functools
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any
+from types import BuiltinFunctionType, MethodType, ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse as sp
 
-from apsmodel.language.expression import BUILDERS, Expr, build
+from apsmodel.language.data import is_operator
+from apsmodel.language.expression import BUILDERS, Expr, UntraceableError, build, refuse
 from apsmodel.language.nodes import as_expr, holds_expressions
-from apsmodel.tracing.rebinding import rebound
+from apsmodel.tracing.buffers import Buffer, opened
+from apsmodel.tracing.calls import Call, Proxy
+from apsmodel.tracing.owners import OURS, is_standard, package_of
 
-_MODULES = frozenset({"numpy", "numpy.linalg", "scipy", "scipy.linalg", "scipy.special"})
-_CONTAINERS = (list, tuple, np.ndarray)
-_TAKE_LISTS = (
-    np.concatenate,
-    np.stack,
-    np.hstack,
-    np.vstack,
-    np.dstack,
-    np.column_stack,
-    np.linalg.multi_dot,
-    np.select,
-    np.piecewise,
-)
+if TYPE_CHECKING:
+    from apsmodel.tracing.recording import Recording
 
-
-def for_tracing(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy of the function that sees the stand-ins."""
-    return rebound(function, _stand_in, _BUILTINS)
+_NUMERICAL = (
+    "math",
+    "cmath",
+    "statistics",
+    "ctypes",
+    "random",
+)  # the rest of Python only moves values
+_CACHED = type(functools.cache(abs))
+_OPERATORS = ("add", "sub", "mul", "truediv", "matmul", "pow")
+_SPECIAL = [*_OPERATORS, *(f"r{name}" for name in _OPERATORS), "neg", "getitem", "setitem", "enter", "exit"]
 
 
-def _stand_in(value: Any) -> Any:
-    if type(value) is ModuleType and value.__name__ in _MODULES:
-        return _module(value)
-    return _table(len(BUILDERS)).get(id(value), value)
+def needs_proxy(value: Any) -> bool:
+    """Whether this module, function, class or object, or its methods, may compute with numbers."""
+    if type(value) is _CACHED:
+        return True
+    if isinstance(value, type):
+        return value is np.float64 or not (
+            issubclass(value, BaseException | np.generic | np.ndarray | np.dtype) or _passes_along(value)
+        )
+    if isinstance(value, MethodType | BuiltinFunctionType):
+        owner = value.__self__
+        return (owner is not None and (package_of(owner) == "pandas" or needs_proxy(owner))) or (
+            owner is None and not is_standard(str(value.__module__))
+        )
+    if isinstance(value, Expr | Proxy | np.ndarray | np.generic | np.dtype) or sp.issparse(value):
+        return False
+    is_table = package_of(value) == "pandas" and not (callable(value) or isinstance(value, ModuleType))
+    return not (is_table or is_operator(value) or _passes_along(value))
 
 
-class _Forwarding:
-    """Has the attributes of the real object."""
+def _passes_along(value: Any) -> bool:
+    package = package_of(value)
+    return package == OURS or (is_standard(package) and package not in _NUMERICAL)
 
-    def __init__(self, real: Any) -> None:
-        self._real = real
+
+class _Forwarding(Proxy):
+    """Sends Python's operators to the attributes of their names."""
+
+    _recording: Recording
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self._recording.call(self, args, options)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._recording.call(setattr, (self, name, value), {})
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def method(self: Any, *args: Any) -> Any:
+        try:
+            found = self.__getattr__(name)
+        except AttributeError:
+            if "item" in name:
+                raise
+            return NotImplemented
+        return found(*args)
+
+    return method
+
+
+for _name in _SPECIAL:
+    setattr(_Forwarding, f"__{_name}__", _special(f"__{_name}__"))
+
+
+class Library(_Forwarding):
+    """A module, function, class or object of a library."""
+
+    def __init__(self, real: Any, recording: Recording) -> None:
+        unary = BUILDERS.get(real) if type(real) is np.ufunc and real.nin == 1 else None
+        vars(self).update(_real=real, _recording=recording, _unary=unary)
+        if real is float or real is complex or real is np.float64:
+            vars(self)["dtype"] = np.dtype(real)  # by which NumPy takes the proxy as a dtype
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(self._real, name)
-        if isinstance(self._real, np.ufunc) and (self._real, name) in BUILDERS:
-            value = _Function(value)
-        self.__dict__[name] = seen = _stand_in(value)
+        real, recording = self._real, self._recording
+        value = getattr(real, name)
+        if name.startswith("__") and not callable(value):
+            return value
+        seen = Library(value, recording) if name.startswith("__") else recording.copier.seen(value)
+        if isinstance(real, ModuleType):
+            vars(self)[name] = seen
         return seen
 
-
-_module = functools.cache(_Forwarding)
-
-
-class _Function(_Forwarding):
-    """Turns each list or object array of expressions into one expression, and then calls."""
-
-    def __init__(self, real: Any, operation: Any = None) -> None:
-        self._real, self._operation = real, operation
-        self._unary = BUILDERS[real] if isinstance(real, np.ufunc) and real.nin == 1 else None
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        plain = len(args) == 1 and isinstance(args[0], Expr) and not (args[0].pending or args[0].is_complex)
-        if self._unary and plain and not kwargs:
-            return self._unary(args[0])
-        if self._operation not in _TAKE_LISTS:
-            args = tuple(
-                as_expr(a) if isinstance(a, _CONTAINERS) and holds_expressions(a) else a for a in args
-            )
-        if self._operation is not None and holds_expressions(args):
-            return build(self._operation, *args, **kwargs)
-        return self._real(*args, **kwargs)
-
-
-class _Joiner:
-    """np.r_ or np.c_."""
-
-    def __init__(self, real: Any, join: Callable[..., Any]) -> None:
-        self._real, self._join = real, join
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        x = args[0] if self._unary and len(args) == 1 and not options else None
+        if isinstance(x, Expr) and not (x.shape or x.pending or x.is_complex):
+            return self._unary(x)  # long formulas spend their time here
+        return self._recording.call(self._real, args, options)
 
     def __getitem__(self, key: Any) -> Any:
-        items = list(key) if isinstance(key, tuple) else [key]
-        if not holds_expressions(items) or any(isinstance(item, str | slice) for item in items):
-            return self._real[key]
-        return build(self._join, items)
+        if self._real is np.r_ or self._real is np.c_:
+            items = opened(list(key) if isinstance(key, tuple) else [key])
+            if holds_expressions(items) and not any(isinstance(item, str | slice) for item in items):
+                return self._recording.call(
+                    np.hstack if self._real is np.r_ else np.column_stack, (items,), {}
+                )
+        return self._recording.call(self._real.__getitem__, (key,), {})
+
+    def __iter__(self) -> Any:
+        return map(self._recording.copier.seen, self._real)
+
+    def __len__(self) -> int:
+        return len(self._real)
+
+    def __bool__(self) -> bool:
+        return bool(self._real)
+
+    def __eq__(self, other: Any) -> Any:
+        return self._real == real_of(other)
+
+    def __hash__(self) -> int:
+        return hash(self._real)
+
+    def __or__(self, other: Any) -> Any:
+        return self._real | real_of(other)
+
+    def __ror__(self, other: Any) -> Any:
+        return other | self._real
+
+    def __mro_entries__(self, bases: Any) -> tuple[Any]:
+        return (self._real,)
 
 
-def _conversion(real: Callable[..., Any]) -> Callable[..., Any]:
-    def convert(value: Any, dtype: Any = None, **options: Any) -> Any:
-        if dtype is None and not options.keys() - {"copy"} and holds_expressions(value):
-            return as_expr(value)
-        return real(value, dtype, **options)
+class Outcome(_Forwarding):
+    """An object that a call on the unknowns returned: an ODE's solution, a spline, or a frozen distribution.
 
-    return convert
+    `traced` is what a rule made of the call, if one did. What that cannot do is asked of the real object.
+    """
+
+    outranks_expressions = True
+    __array_ufunc__ = None
+
+    def __init__(self, call: Call, recording: Recording, traced: Any = None) -> None:
+        vars(self).update(_real=call, _recording=recording, _traced=traced)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__array"):
+            raise AttributeError(name)
+        recording, found = self._recording, None
+        call = Call(getattr, (self, name), {}, recording.copier)
+        if self._traced is not None:
+            found = recording.attempt(getattr, (self._traced, name), {}, (UntraceableError, AttributeError))
+        vars(self)[name] = found = (
+            recording.outcome(call) if found is None else recording.made(found, lambda: call)
+        )
+        return found
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse(f"It changes an object that {self._real.name} made from the unknowns.")
+
+    def __iter__(self) -> Any:
+        return iter(self._recording.call(tuple, (self,), {}))
+
+
+def real_of(value: Any) -> Any:
+    """The library's own object, for its proxy, also within a tuple."""
+    return (
+        value._real
+        if type(value) is Library
+        else tuple(map(real_of, value))
+        if type(value) is tuple
+        else value
+    )
+
+
+def converted(real: Any, value: Any, dtype: Any = None, order: Any = None, **options: Any) -> Any:
+    """``np.array`` and its kin, for a value that holds expressions."""
+    least = options.pop("ndmin", 0)
+    if options.keys() - {"copy", "subok"} or (dtype is not None and np.dtype(dtype) not in (float, complex)):
+        raise UntraceableError(f"np.{real.__name__} of an expression gives float64 or complex128.")
+    value = value if isinstance(value, Expr) else as_expr(value)
+    value = value if dtype is None else value.astype(dtype)
+    return build(np.reshape, value, (1,) * (least - value.ndim) + value.shape) if least else value
+
+
+CONVERSIONS = (
+    np.array,
+    np.asarray,
+    np.asanyarray,
+    np.ascontiguousarray,
+    np.asfortranarray,
+    np.asarray_chkfinite,
+)
 
 
 def _extreme(real: Callable[..., Any], of_two: Any, of_all: Any) -> Callable[..., Any]:
     def choose(*args: Any, **options: Any) -> Any:
-        if len(args) == 1 and isinstance(args[0], Expr) and args[0].ndim == 1 and not options:
-            return of_all(args[0])
+        whole = opened(args[0]) if isinstance(args[0], Buffer) else args[0]
+        if len(args) == 1 and isinstance(whole, Expr) and whole.ndim == 1 and not options:
+            return of_all(whole)
         items = list(args[0] if len(args) == 1 else args)
-        if options or not holds_expressions(items) or any(np.ndim(item) for item in items):
+        if "key" in options or not holds_expressions(items) or any(np.ndim(item) for item in items):
             return real(items, **options)
-        return of_two(*items) if len(items) == 2 else of_all(as_expr(items))
+        items = [item for item in items if isinstance(item, Expr) or item != real(np.inf, -np.inf) * -1]
+        return of_two(*items) if len(items) == 2 else of_all(as_expr(items)) if items[1:] else items[0]
 
     return choose
 
 
 def _total(items: Any, /, start: Any = 0) -> Any:
-    return start + items.sum(axis=0) if isinstance(items, Expr) and items.shape else sum(items, start)
+    whole = isinstance(items, Expr | Buffer) and items.shape and holds_expressions(items)
+    return start + items.sum(axis=0) if whole or hasattr(type(items), "spread") else sum(items, start)
 
 
 def _sorted(items: Any, /, *, key: Any = None, reverse: bool = False) -> Any:
-    items = items if isinstance(items, Expr) else list(items)
-    if key is not None or not holds_expressions(items) or as_expr(items).ndim != 1:
+    items = opened(items) if isinstance(items, Expr | Buffer) else list(items)
+    if key is not None or not holds_expressions(items) or any(np.ndim(item) for item in items):
         return sorted(items, key=key, reverse=reverse)
     return list(np.sort(as_expr(items))[:: -1 if reverse else 1])
 
 
-def _like(value: Any) -> Any:
-    """For an expression, a value of the type that a real call has in its place."""
-    return np.broadcast_to(0.0, value.shape)[()] if isinstance(value, Expr) and value.degree else value
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if isinstance(value, Expr) and value.degree:  # as for the value that a real call has in its place
+        value = np.broadcast_to(0j if value.is_complex else 0.0, value.shape)[()]
+    return isinstance(real_of(value), real_of(kinds))
 
 
 _BUILTINS = {
@@ -137,22 +248,17 @@ _BUILTINS = {
     "min": _extreme(min, np.minimum, np.min),
     "sum": _total,
     "sorted": _sorted,
-    "isinstance": lambda value, kinds: isinstance(_like(value), kinds),
+    "isinstance": _isinstance,
+    "issubclass": lambda kind, kinds: issubclass(real_of(kind), real_of(kinds)),
+    "print": lambda *args, **options: None,
 }
 
 
-@functools.cache
-def _table(rules: int) -> dict[int, Any]:
-    """The stand-ins, by the id of what they stand for."""
-    table: dict[int, Any] = {
-        id(key): _Function(key, None if isinstance(key, np.ufunc) else key)
-        for key in BUILDERS
-        if callable(key) and getattr(key, "__module__", "") not in ("builtins", "_operator")
-    }
-    table |= {id(real): _conversion(real) for real in (np.array, np.asarray, np.asanyarray)}
-    return table | {
-        id(scipy.linalg.norm): _Function(scipy.linalg.norm, np.linalg.norm),
-        id(np.isscalar): lambda value: np.isscalar(_like(value)),
-        id(np.r_): _Joiner(np.r_, np.hstack),
-        id(np.c_): _Joiner(np.c_, np.column_stack),
-    }
+def builtins_for(recording: Recording) -> dict[str, Any]:
+    """What the function sees in place of the built-ins of these names."""
+
+    def imported(*args: Any, **options: Any) -> Any:
+        return recording.copier.seen(builtins.__import__(*args, **options))
+
+    numbers = {kind.__name__: Library(kind, recording) for kind in (float, complex)}
+    return _BUILTINS | numbers | {"__import__": imported}

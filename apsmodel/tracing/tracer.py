@@ -3,57 +3,76 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from apsmodel.errors import ModelError
-from apsmodel.language.arithmetic import MAX_ADDITIONS, ColumnError, ShapeError
+from apsmodel.language.arithmetic import ColumnError, ShapeError
 from apsmodel.language.data import ComplexError
 from apsmodel.language.expression import (
-    TRACING,
-    Constant,
+    NONSMOOTH,
     Expr,
     OnlyVariable,
     UntraceableError,
     Variable,
     evaluate,
+    substitute,
     walk,
 )
 from apsmodel.language.interop import adopt_libraries
 from apsmodel.language.names import label, names_seen_by
-from apsmodel.language.nodes import Combination, Concat, Reshape, Take, as_expr
+from apsmodel.language.nodes import Mark, Take, as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
+from apsmodel.language.selection import Flat, Sort
 from apsmodel.linalg.linear import Array
+from apsmodel.tracing.calls import Output
 from apsmodel.tracing.checks import check_columns, check_repeatable
 from apsmodel.tracing.complex_calls import resolved
+from apsmodel.tracing.followed import Followed
+from apsmodel.tracing.paths import Joiner, Path, TangledError
+from apsmodel.tracing.recording import COARSE, DIRECT, FILLING, Diverted, Recording
 from apsmodel.tracing.rules import load_rules
 from apsmodel.tracing.snapshots import snapshot
-from apsmodel.tracing.stand_ins import for_tracing
+from apsmodel.tracing.start import Start
 from apsmodel.tracing.symbolic import Formula
 
 _COMPANIONS = ("jac", "grad", "subgradient", "proximal_map")  # with one of these, a function is not traced
 _DIFFERS = "its trace differs from a real call"
 
+_SLIVER = 1e-6  # a branch this narrow, as a share of the start, is a special case with no slopes of its own
+
 # The first words of a refusal, and what they say about the function that met it.
 _REASONS = {
-    "An expression cannot be turned": "it needs plain numbers, for float, math or an array filled in place",
+    "An expression cannot be turned": "it needs a plain number, as for int or an index",
     "An expression cannot be changed": "it changes an array in place",
     "An array cannot be filled": "it fills an array in place",
     "A comparison": "it branches on its argument",
-    "np.where cannot": "it branches on its argument",
 }
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A function, the expressions it was applied to, and the graph that stands for the result."""
+    """A function, the expressions it was applied to, and the graph that stands for the result.
+
+    Attributes
+    ----------
+    assisted : bool
+        Whether the function branches, sorts, or needs more than NumPy's own dispatch.
+    walled : bool
+        Whether the graph is NaN where the function has a guard.
+    tests : mapping
+        The condition of each ``if`` on the unknowns, and where it is.
+    """
 
     function: Callable[..., Any]
     args: Sequence[Expr]
     result: Expr
+    assisted: bool = False
+    walled: bool = False
+    tests: Mapping[Expr, str] = field(default_factory=dict)
 
     @cached_property
     def order(self) -> list[Expr]:
@@ -89,6 +108,8 @@ class Tracer:
         Functions whose trace was found wrong, and which are differenced instead.
     limits : mapping, optional
         The lower and upper bounds of the variables that have any. No function is called outside them.
+    smoothed : mapping, optional
+        Functions whose kinks cannot be kept exact, by id, with the reason. They are taken as smooth.
     """
 
     def __init__(
@@ -96,11 +117,16 @@ class Tracer:
         start: Mapping[Variable, Any],
         distrusted: Sequence[Any] = (),
         limits: Mapping[Variable, Any] | None = None,
+        smoothed: Mapping[int, str] | None = None,
     ) -> None:
+        self.smoothed = smoothed or {}
         self.start, self.distrusted, self.limits = start, distrusted, limits or {}
+        self._start = Start(start, self.limits, self.bind)
+        self.near, self.limits_of = self._start.near, self._start.limits_of
         self.calls: list[Opaque] = []
         self._watched: list[tuple[Any, Any]] = []  # each function that was traced, and its snapshot
         self.traces: list[Trace] = []
+        self.tests: dict[Expr, str] = {}  # the conditions that functions test, and where
         self._bound: dict[Expr, Expr] = {}
         self._symbols: tuple[Any, ...] | None = None
         adopt_libraries()
@@ -109,29 +135,6 @@ class Tracer:
     def values(self, args: Sequence[Expr]) -> list[Any]:
         """The expressions' values at the start."""
         return evaluate(args, self.start)
-
-    def near(self, distance: float) -> dict[Variable, Any]:
-        """A point near the start, with no special pattern, within the limits."""
-        return {v: nearby(value, distance, self.limits.get(v)) for v, value in self.start.items()}
-
-    def limits_of(self, args: Sequence[Expr]) -> list[Any]:
-        """For each expression, the bounds of its entries if it only rearranges and scales the variables."""
-        found: list[Any] = []
-        for arg in args:
-            nodes = walk([arg]) if self.limits else []
-            if any(node in self.limits for node in nodes) and all(map(_monotone, nodes)):
-                ends = [
-                    evaluate([arg], {v: self._bound_of(v, side) for v in self.start}, nodes)[0]
-                    for side in (0, 1)
-                ]
-                found.append((np.minimum(*ends), np.maximum(*ends)))
-            else:
-                found.append(None)
-        return found
-
-    def _bound_of(self, variable: Variable, side: int) -> Any:
-        sides = self.limits.get(variable, (-np.inf, np.inf))
-        return np.broadcast_to(sides[side], variable.shape)[()]
 
     def keep(self, node: Opaque, start: Sequence[Any], result: Array) -> Opaque:
         """Record a node that calls the user's code, with its result at the start."""
@@ -201,65 +204,156 @@ class Tracer:
         self, function: Callable[..., Any], args: Sequence[Expr], tidy: Callable[[Expr], Expr] = as_expr
     ) -> Expr:
         """The function of the arguments: its trace if that can be trusted, or else a node that calls it."""
-        start = self.values(args)
-        result, failure = None, None
-        if not any(function is other for other in self.distrusted):
+        real = _RealCalls(function, args, self)
+        failure: Exception | None = None
+        tangled: Recording | None = None
+        recording = None
+        for level in () if any(function is other for other in self.distrusted) else (DIRECT, FILLING, COARSE):
+            if level == COARSE and not (recording and (recording.outputs or recording.decisions)):
+                break
+            recording = Recording(function, self._start, level, {})
             try:
-                result = tidy(self._trace(function, args))
-            except ColumnError as error:
-                raise ColumnError(f"In {name_of(function)}: {error}") from error
+                result = self._result(recording, args)
+                if recording.decisions and not real.agree(Trace(function, args, result), near=False):
+                    continue
+                trace = self._joined(recording, args, result, tidy)
+            except TangledError:
+                tangled = tangled or recording
+                if result.degree < NONSMOOTH and not recording.outputs:
+                    break  # no atom would be saved by making calls of the functions that branch
+                continue
             except Exception as error:
-                failure = error
-        if isinstance(failure, ModelError) and not isinstance(
-            failure, UntraceableError | ShapeError | ComplexError
-        ):
-            raise ModelError(f"In {name_of(function)}: {failure}") from failure
+                if isinstance(error, ColumnError) or (_is_mistake(error) and not recording.assisted):
+                    kind = ColumnError if isinstance(error, ColumnError) else ModelError
+                    raise kind(f"In {name_of(function)}: {error}") from error
+                failure = real.failure = error if level < COARSE else failure
+                continue
+            if real.agree(trace):
+                return self._accepted(trace, recording)
+            failure, tangled = None, tangled or (recording if recording.decisions else None)
+        start, there = self.values(args), evaluate(args, self.near(1e-3))
         with np.errstate(all="ignore"):
-            try:
-                real = call(function, start)
-            except ValueError as error:
-                if isinstance(failure, ShapeError) and not isinstance(error, ModelError):
-                    raise ShapeError(f"In {name_of(function)}: {failure}") from error
-                raise
-            if result is not None and self._trusted(trace := Trace(function, args, result), real):
-                label(trace.order, names_seen_by(function), invent=False)
-                self.traces.append(trace)
-                return result
-            there = evaluate(args, self.near(1e-3))
-            check_repeatable(function, start, real, there)
+            check_repeatable(function, start, real.first, there)
             check_columns(function, start, there)
-        node = Opaque(function, args, start, real.shape, reason=_reason(failure), limits=self.limits_of(args))
-        return self.keep(node, start, real)
+        kind, limits = Followed if tangled else Opaque, self.limits_of(args)
+        node: Any = kind(function, args, start, real.first.shape, reason=_reason(failure), limits=limits)
+        if tangled:
+            node.level = tangled.level
+            self.tests |= tangled.places
+        return self.keep(node, start, real.first)
 
-    def _trace(self, function: Callable[..., Any], args: Sequence[Expr]) -> Expr:
-        outer = TRACING.active, TRACING.refusal, TRACING.additions
-        TRACING.active, TRACING.refusal, TRACING.additions = True, None, MAX_ADDITIONS
+    def constraints(self, function: Callable[..., Any], args: Sequence[Expr]) -> Any:
+        """What a function that returns constraints makes of the arguments."""
+        try:
+            made = (recording := Recording(function, self._start, DIRECT)).run(args)
+        except (TypeError, ValueError, AttributeError):
+            made = (recording := Recording(function, self._start, FILLING)).run(args)
+        self.calls += recording.outputs
+        return made
+
+    def _result(self, recording: Recording, args: Sequence[Expr]) -> Expr:
+        result = recording.run(args)
+        if result is None or getattr(type(result), "outranks_expressions", False):
+            raise UntraceableError("It does not return an array of fixed shape.")
+        result = self.bind(as_expr(result))
+        if recording.outputs:
+            ends = {id(node): recording.from_the_end(node) for node in walk([result]) if type(node) is Take}
+            result = substitute([result], {key: node for key, node in ends.items() if node is not None})[0]
+        return result
+
+    def _joined(self, first: Recording, args: Sequence[Expr], result: Expr, tidy: Any) -> Trace:
+        """The trace for all the paths through the function, given the result of the one at the start."""
+        if not first.decisions:
+            return Trace(first.function, args, tidy(result), first.assisted)
+        tests, places = list(first.decisions), dict(first.places)
+        sides = np.array([evaluate(tests, self.near(sign * _SLIVER)) for sign in (1, -1)])
+        if (sides != list(first.decisions.values())).all(axis=0).any():
+            raise UntraceableError("Its start is a special case, with a branch of its own.")
+        if not result.degree:  # the start may be beyond a guard, and another start need not be
+            self._watched.append((first.function, None))
+            raise TangledError
+
+        def run(forced: dict[Expr, bool]) -> Path:
+            recording = Recording(first.function, self._start, first.level, forced, first)
+            try:
+                found = self.bind(as_expr(recording.run(args)))
+            except (Diverted, TypeError, AttributeError):
+                raise TangledError from None
+            except (Exception, SystemExit):
+                found = None
+            places.update(recording.places)
+            return Path(found, recording.decisions, forced)
+
+        joiner = Joiner(self._start, run, Path(result, first.decisions, {}))
+        return Trace(first.function, args, tidy(joiner.joined()), True, joiner.walled, places)
+
+    def _accepted(self, trace: Trace, recording: Recording) -> Expr:
+        originals = recording.copier.originals
+        for node in trace.order:
+            if id(source := getattr(node, "source", None)) in originals:
+                node.source = originals[id(source)]  # type: ignore[attr-defined]
+            if isinstance(node, Output):
+                self.calls.append(node)
+        label(trace.order, names_seen_by(trace.function), invent=False)
+        self.traces.append(trace)
+        self.tests |= trace.tests
+        if id(trace.function) not in self.smoothed:
+            return trace.result
+        marked: Any = Mark(trace.result, "smooth", trace.function, trace.args)
+        marked.excuse = self.smoothed[id(trace.function)]
+        return marked
+
+    def unruly(self, jumps: bool) -> list[Any]:
+        """The functions with kinks that were seen only with help, or for `jumps` those with an ``if``."""
+        return [
+            trace.function
+            for trace in self.traces
+            if trace.result.degree == NONSMOOTH and id(trace.function) not in self.smoothed
+            if (
+                trace.tests
+                if jumps
+                else trace.assisted or any(isinstance(n, Flat | Sort) for n in trace.order)
+            )
+        ]
+
+
+class _RealCalls:
+    """The function's results at the start and near it. Each is asked for once, after the first trace."""
+
+    failure: Exception | None = None  # what the latest trace raised
+
+    def __init__(self, function: Callable[..., Any], args: Sequence[Expr], tracer: Tracer) -> None:
+        self._function, self._args, self._tracer = function, args, tracer
+
+    @cached_property
+    def first(self) -> Array:
         try:
             with np.errstate(all="ignore"):
-                result = for_tracing(function)(*args)
-                result = None if result is None else as_expr(result)
-        finally:
-            refusal = TRACING.refusal
-            TRACING.active, TRACING.refusal, TRACING.additions = outer
-            if refusal is not None:  # even if the function caught it and took another path
-                raise UntraceableError(refusal)
-        if result is None:
-            raise UntraceableError("It returns None.")
-        return self.bind(result)
+                return call(self._function, self._tracer.values(self._args))
+        except ValueError as error:
+            if isinstance(self.failure, ShapeError) and not isinstance(error, ModelError):
+                raise ShapeError(f"In {name_of(self._function)}: {self.failure}") from error
+            raise
 
-    def _trusted(self, trace: Trace, real: Array) -> bool:
+    def agree(self, trace: Trace, near: bool = True) -> bool:
         """Whether the trace holds at the start, and near it: different formulas often agree at 0 or 1."""
-        if not trace.holds(self.start, real):
+        if not trace.holds(self._tracer.start, self.first):
             return False
-        try:
-            return trace.holds(self.near(0.01))
-        except Exception:  # the point may lie outside the constraints, where the function need not work
-            return True
+        for point in [self._tracer.near(step) for step in (0.01, -0.1)[: near + near * bool(trace.tests)]]:
+            try:
+                beyond = trace.walled and np.isnan(evaluate([trace.result], point, trace.order)[0]).all()
+                if not (beyond or trace.holds(point)):
+                    return False
+            except Exception:  # the point may lie outside the constraints, where the function need not work
+                continue
+        return True
 
 
-def _monotone(node: Expr) -> bool:
-    scaling = type(node) is Combination and len(node.args) == 1 and node.coefficients[0] != 0
-    return scaling or type(node) in (Variable, Constant, Take, Reshape, Concat)
+def _is_mistake(error: Exception) -> bool:
+    """Whether the error shows a fault in the function, and not just something that cannot be traced."""
+    return isinstance(error, ModelError) and not isinstance(
+        error, UntraceableError | ShapeError | ComplexError
+    )
 
 
 def _reason(failure: Exception | None) -> str:

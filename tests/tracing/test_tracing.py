@@ -186,20 +186,33 @@ def decays(x):
 
 
 @pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: math.exp(x[0]) + x[1],
+        lambda x: float(x[0]) * x[1],
+        lambda x: np.asarray(x, dtype=float) ** 2,
+        lambda x: np.array([x[0], x[1] ** 2], float),
+        lambda x: x[0] ** 2 if x[0] > 0 else x[1] ** 3,
+        fills,
+        accumulates,
+        edits_its_argument,
+        catches,
+        aliases,
+    ],
+)
+@pytest.mark.parametrize("start", [START, np.zeros(3)])
+def test_everyday_python_is_traced(function, start):
+    x, expression = bind(Residual(function), start)
+    assert not untraced(expression)
+    assert_means(function, x, expression)
+
+
+@pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (lambda x: math.exp(x[0]) + x[1], "plain numbers"),
-        (lambda x: float(x[0]) * x[1], "plain numbers"),
-        (lambda x: np.asarray(x, dtype=float) ** 2, "plain numbers"),
-        (lambda x: np.array([x[0], x[1] ** 2], float), "plain numbers"),
-        (lambda x: x[0] ** 2 if x[0] > 0 else x[1] ** 3, "branches"),
+        (lambda x: x * int(x[0] / 9 + 1.5), "plain number"),
         (lambda x: x**2 if type(x) is np.ndarray else x**3, "differs"),
-        (fills, "in place"),
-        (accumulates, "in place"),
-        (edits_its_argument, "in place"),
-        (catches, "plain numbers"),
-        (aliases, "differs"),
-        (decays, ""),
+        (decays, "line"),
     ],
 )
 @pytest.mark.parametrize("start", [START, np.zeros(3)])
@@ -277,7 +290,7 @@ def test_a_function_that_raises_keeps_its_own_error():
         (lambda x: (x - START) * rng.normal(size=3), "different results at the same point"),
         (lambda x: x + Variable(3), "not its argument"),
         (lambda x: A @ x - column, r"\(6,\) and \(6, 1\)"),
-        (lambda x: A @ np.asarray(x, float) - column, r"\(6,\) and \(6, 1\)"),
+        (lambda x: int(x[0] + 1) * A @ x - column, r"\(6,\) and \(6, 1\)"),
         (lambda x, y=column: np.sum((2 * y - math.exp(x[0]) * b) ** 2), r"\(6, 1\) and \(6,\)"),
     ],
 )
@@ -292,7 +305,7 @@ def test_a_column_is_noticed_beside_the_users_gradient_too():
 
 
 def test_a_column_against_fixed_data_is_no_mistake():
-    assert untraced(bind(Residual(lambda x: np.exp(-((column - b) ** 2)) @ A @ np.asarray(x, float)))[1])
+    assert untraced(bind(Residual(lambda x: np.exp(-((column - b) ** 2)) @ A @ x * int(x[0])))[1])
 
 
 def test_a_function_that_changes_shape_is_refused_when_it_does():
@@ -305,7 +318,7 @@ def test_a_function_that_changes_shape_is_refused_when_it_does():
     "function", [lambda x: math.log(x[0]), lambda x: float(x[0]) ** 0.5, lambda x: math.exp(-x[0])]
 )
 def test_leaving_the_domain_of_pythons_own_arithmetic_gives_nan(function):
-    x, expression = bind(Residual(function))
+    x, expression = bind(Residual(lambda x: int(x[1] * 0) + function(x)))
     assert np.isnan(evaluate([expression], {x: np.full(3, -1e3)})[0])
 
 
@@ -361,7 +374,7 @@ def test_blocks_check_what_they_are_given():
         (lambda: Residual(Variable(3), jac=jacobian), "only with a function"),
         (lambda: bind(Smooth(residual)), "needs a scalar"),
         (lambda: bind(Smooth(residual, grad=jacobian)), "needs a scalar"),
-        (lambda: bind(Prox(lambda x: math.fabs(x[0]))), "could not be traced"),
+        (lambda: bind(Prox(lambda x: int(x[0]) * x[0])), "could not be traced"),
     ]:
         with pytest.raises(ModelError, match=message):
             make()
@@ -383,12 +396,18 @@ def test_a_loop_over_20000_terms(n):
 
 
 def test_a_trace_that_grows_past_the_limit_is_given_up(monkeypatch):
-    monkeypatch.setattr("apsmodel.tracing.tracer.MAX_ADDITIONS", 10)
-    _, expression = bind(Residual(lambda x: A @ np.array(x, dtype=object)))
+    monkeypatch.setattr("apsmodel.tracing.recording.MAX_ADDITIONS", 10)
+    _, expression = bind(Residual(lambda x: sum(k * x for k in range(20))))
     assert "separate additions" in untraced(expression)[0].reason
 
 
-@pytest.mark.parametrize(("function", "message"), [(np.floor, "80.0 GB"), (math.fsum, "200,000 calls")])
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x: np.floor(x) + np.floor(x).sum() * int(x[0]), "80.0 GB"),
+        (lambda x: int(x[0]) * x.sum(), "200,000 calls"),
+    ],
+)
 def test_differences_in_too_many_unknowns_are_refused(function, message):
     x, expression = bind(Residual(function), np.ones(100_000))
     program = Program([expression], Layout([x]))

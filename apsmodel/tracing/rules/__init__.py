@@ -18,6 +18,7 @@ from apsmodel.tracing.rules import (  # noqa: F401  (they register the builders)
     convolution,
     fourier,
     linalg,
+    math,
     missing,
     numpy,
     polynomials,
