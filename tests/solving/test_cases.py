@@ -296,7 +296,7 @@ def test_keyboard_interrupt_keeps_the_best_point():
     calls = []
 
     def f(x):
-        calls.append(float(x[0]))
+        calls.append(int(x[0]))  # which cannot be traced
         if len(calls) == 60:
             raise KeyboardInterrupt
         return rosenbrock(x)
