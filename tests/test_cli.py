@@ -74,7 +74,7 @@ def test_a_comparison_on_one_budget_of_samples(call, tmp_path):
         ("solve model.py", "x = 1", "does not define `problem`"),
         (
             "solve model.py",
-            "import apsmodel as a\nproblem = a.Problem(-a.Norm1(), x0=[1])",
+            "import apsmodel as a\nproblem = a.Problem(a.Norm1(), x0=[None])",
             "model.py, line 2",
         ),
         ("solve model.py", "1 / 0", "ZeroDivisionError"),

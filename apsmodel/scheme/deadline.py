@@ -46,6 +46,11 @@ def until(end: float) -> Iterator[None]:
         _current.reset(token)
 
 
+def is_set() -> bool:
+    """Whether there is a deadline."""
+    return _current.get() is not None
+
+
 def _late_by(seconds: float) -> bool:
     deadline = _current.get()
     if deadline is None or time.perf_counter() < deadline.end + seconds:

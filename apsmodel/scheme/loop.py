@@ -71,4 +71,5 @@ def iterate(
         if accepted:
             x = y
         yield Step(k, x, y, gamma, d_norm, decrease, accepted)
-        gamma = min(max(rule.next_gamma(k, gamma, accepted), _LEAST), _MOST)
+        gamma = rule.next_gamma(k, gamma, accepted)
+        gamma = _LEAST if gamma < _LEAST else _MOST if gamma > _MOST else gamma

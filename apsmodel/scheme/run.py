@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -102,37 +103,32 @@ def run(
 ) -> tuple[Ending, dict[str, np.ndarray]]:
     """Run the scheme. Returns why it ended, and its history."""
     began = time.perf_counter() if began is None else began
-    rows: list[tuple[Any, ...]] = []
+    cells, nit = array("d"), 0  # the history row by row, in a fifth of the memory of tuples
     display = _Display(watch.verbose)
     steps = iterate(oracle.candidate, oracle.difference, x0, rule)
     ending, callback, due = None, watch.callback, 0
+    timed = watch.time_limit < math.inf or deadline.is_set()
     try:
-        while ending is None and len(rows) < watch.max_iter:
+        while ending is None and nit < watch.max_iter:
             step = next(steps)
-            decision = judge.review(oracle.advance(step))
-            if isinstance(decision, Ending):
-                ending = decision
-            elif decision is not None:
-                oracle.resume(decision)
-            elapsed = time.perf_counter() - began
-            row = (
-                step.gamma,
-                step.accepted,
-                step.decrease,
-                step.d_norm,
-                oracle.fun,
-                elapsed,
-                oracle.counts["samples"],
-            )
-            rows.append(row)
-            display.show(step, oracle.fun, elapsed)
-            late = ending is None and (elapsed >= watch.time_limit or deadline.overdue())
-            if callback is not None and (len(rows) >= due or ending or late):
-                answer = callback(State(watch.present(step.x), len(rows), *row))
+            if (decision := judge.review(oracle.advance(step))) is not None:
+                if isinstance(decision, Ending):
+                    ending = decision
+                else:
+                    oracle.resume(decision)
+            elapsed, fun, samples = time.perf_counter() - began, oracle.fun, oracle.counts["samples"]
+            row = step.gamma, step.accepted, step.decrease, step.d_norm, fun, elapsed, samples
+            cells.fromlist(list(row))
+            nit += 1
+            if elapsed >= display.due:
+                display.show(step, fun, elapsed)
+            late = timed and ending is None and (elapsed >= watch.time_limit or deadline.overdue())
+            if callback is not None and (nit >= due or ending or late):
+                answer = callback(State(watch.present(step.x), nit, *row))
                 due = min(callback.due, watch.max_iter) if isinstance(callback, Occasional) else 0
                 if isinstance(answer, bool | np.bool_) and answer:
                     ending = ending or Ending("stopped", "The callback asked to stop.")
-            if deadline.was_cut() or (ending is None and late):
+            if timed and (deadline.was_cut() or (ending is None and late)):
                 ending = out_of_time(watch.time_limit)
     except deadline.OutOfTime:
         ending = out_of_time(watch.time_limit)
@@ -144,7 +140,7 @@ def run(
         "again from result.x. If progress is slow, look for badly scaled or redundant unknowns.",
     )
     display.close(ending)
-    return ending, history_of(rows)
+    return ending, history_of(cells)
 
 
 def run_nested(oracle: Oracle, judge: Judge, x0: Any, gamma0: float, max_iter: int) -> Ending:
@@ -155,26 +151,23 @@ def run_nested(oracle: Oracle, judge: Judge, x0: Any, gamma0: float, max_iter: i
     return ending
 
 
-def history_of(rows: list[tuple[Any, ...]]) -> dict[str, np.ndarray]:
-    """The rows, one an iteration, as columns."""
-    columns = zip(*rows, strict=True) if rows else [()] * len(_COLUMNS)
-    return {
-        name: np.array(column, kind) for (name, kind), column in zip(_COLUMNS.items(), columns, strict=True)
-    }
+def history_of(cells: Sequence[float]) -> dict[str, np.ndarray]:
+    """The entries of each iteration in turn, as columns."""
+    columns = np.asarray(cells, float).reshape(-1, len(_COLUMNS)).T
+    return {name: column.astype(kind) for (name, kind), column in zip(_COLUMNS.items(), columns, strict=True)}
 
 
 class _Display:
     """True prints a table. None keeps one line up to date on a terminal, once the run has grown long."""
 
     def __init__(self, verbose: bool | None) -> None:
-        self.verbose, self.due, self.shown = verbose, _QUIET if verbose is None else 0.0, False
+        self.verbose, self.shown = verbose, False
+        self.due = _QUIET if verbose is None else 0.0 if verbose else math.inf  # the time of the next line
         if verbose:
             print(f"{'iteration':>9} {'objective':>17} {'gamma':>9} {'|d|':>9} {'step':>8} {'seconds':>8}")
 
     def show(self, step: Step, fun: float, elapsed: float) -> None:
-        if self.verbose is False or (elapsed < self.due and not (self.verbose and step.k < 30)):
-            return
-        self.due = elapsed + 0.5
+        self.due = elapsed if self.verbose and step.k < 29 else elapsed + 0.5
         if self.verbose:
             fate = "accepted" if step.accepted else "rejected"
             print(

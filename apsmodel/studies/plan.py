@@ -31,7 +31,7 @@ from apsmodel.studies.runs import DIVERGED, Name, Run, record_of
 
 SAME, OTHER, UNSURE = "same", "other", "unsure"  # whether a stored run is of this problem
 _DIVERGED = 1e3  # a rise of this many times the size of the objective's terms at the start
-_LONG, _LONG_BY_ROWS = 1000, 100  # the most iterations that are all measured: on batches, and on single rows
+_LONG, _LONG_BY_ROWS = 1000, 100  # the most iterations that are all measured. See _is_long
 _LEAST_EPOCH = 100  # samples
 _FEASIBLE = 1e-6
 
@@ -144,7 +144,7 @@ class Plan:
             # A batch's estimate of the objective is too noisy to compare, so all rows are read.
             measures = {"fun": lambda x: objective.at(_flattened(x)).fun} | measures
         epoch = max(rows, _LEAST_EPOCH) if _is_long(options) else None
-        follower = Follower(measures, options.callback, epoch)
+        follower = Follower(measures, options.callback, epoch, len(x))
         # With several starts, only the end is measured.
         result = minimise(
             problem, x0, replace(options, callback=follower) if options.starts is None else options
@@ -184,7 +184,7 @@ def _is_long(options: Options) -> bool:
         options.max_iter or (math.inf if options.max_samples else _LONG),
         (options.max_samples or math.inf) / size,
     )
-    return steps > (_LONG_BY_ROWS if size == 1 else _LONG)
+    return steps > (_LONG_BY_ROWS if size == 1 or options.max_samples else _LONG)
 
 
 def _flattened(x: Any) -> Any:

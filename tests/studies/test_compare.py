@@ -248,7 +248,7 @@ def test_a_long_run_on_single_rows_is_measured_now_and_then():
     make_problem(0).solve(seed=0, callback=seen.append, **options)
     metric, true = study.history("a")["metric"], np.array([error(state.x, 0) for state in seen])
     changed = np.diff(metric, prepend=0) != 0
-    assert len(calls) < 150 and changed[:30].all() and changed[-1]
+    assert len(calls) < 150 and changed[:18].all() and changed[-1]
     np.testing.assert_array_equal(metric[changed], true[changed])
 
 
