@@ -56,7 +56,7 @@ def test_links_lead_to_files(page):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
 def test_examples_run(script, tmp_path):
-    if script.name.startswith("paper_"):
+    if script.name.startswith(("paper_", "step_sizes")):
         run([script, "--quick"], tmp_path)
         return
     draws = "from gallery import" in script.read_text(encoding="utf-8")

@@ -280,7 +280,7 @@ class SampledOracle:
         if self._exact is not None:
             return self._exact.outcome()
         point, last = (self._handed, self._handed) if self._handed else self._last_point()
-        fun, error, samples = point.fun, 0.0, self.plan.rows or 0
+        fun, error, samples = point.fun, None, self.plan.rows or 0
         if self.plan.rows is None:  # a batch that a step was fitted to would flatter it
             fun, error, samples = self._batches.estimate(
                 point.x, latest=self.plan.tests and not self._exhausted

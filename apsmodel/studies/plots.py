@@ -38,7 +38,7 @@ class _Canvas:
         self.ax = pyplot().subplots(layout="constrained", figsize=size)[1] if ax is None else ax
         self._before = sum(not line.get_label().startswith("_") for line in self.ax.lines)
         self.drawn: list[Array] = []
-        self._keyed: set[str] = set()
+        self._meaning = ""  # of the marks on the top edge
 
     def style(self) -> dict[str, Any]:
         """The style of the next curve."""
@@ -61,14 +61,15 @@ class _Canvas:
         height = 0.985 - 0.02 * ((len(self.drawn) - 1) % _COLOURS)
         style = {"marker": "x", "s": 25, "transform": self.ax.get_xaxis_transform(), "zorder": 3}
         self.ax.scatter(x, [height] * len(x), color=line.get_color(), **style)
-        if meaning not in self._keyed:
-            self._keyed.add(meaning)
-            self.ax.scatter([], [], color="0.3", label=meaning, **style)
+        self.ax.update_datalim([(place, 1.0) for place in x], updatey=False)
+        self._meaning = meaning
 
     def finish(self, x: str, y: str) -> Any:
         """Label the axes, and return them."""
         self.ax.set(xlabel=x, ylabel=y)
         self.ax.grid(alpha=0.3)
+        if self._meaning:
+            self.ax.scatter([], [], color="0.3", marker="x", label=self._meaning, transform=self.ax.transAxes)
         if self.crowded:
             columns = math.ceil(len(self.drawn) / 24)
             self.ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small", ncols=columns)
@@ -125,7 +126,7 @@ def cost_of_target(curves: Curves, parameter: str, cost: str, target: float, ax:
 
     canvas = _sweep(curves, parameter, ax, costs, lambda name: math.isnan(costs(name)[1]), "not reached")
     choose_scale(canvas.ax, np.concatenate(canvas.drawn, axis=None))
-    canvas.ax.margins(y=0.15)
+    canvas.ax.margins(y=0.2)
     reached = f"{_LABELS.get(curves.y, curves.y)} ≤ {target:g}"
     return canvas.finish(_LABELS.get(parameter, parameter), f"{_LABELS.get(cost, cost)} until {reached}")
 
@@ -167,7 +168,8 @@ def _sweep(
             np.transpose([quantiles(member) for _, member in members]),
             _label(name, [run for _, member in members for run in curves.runs[member]], with_ends=False),
             marker=_MARKERS[k % len(_MARKERS)],
-            markersize=4,
+            markersize=6,
+            markerfacecolor="none",  # so that curves that coincide both show
         )
         canvas.off_the_top([value for value, member in members if is_off(member)], line, meaning)
     places = [value for members in families.values() for value, _ in members]
@@ -179,6 +181,7 @@ def _sweep(
         canvas.off_the_top(ends * is_off(name), line, meaning)
     if max(places) > 10 * min(places) > 0:
         canvas.ax.set_xscale("log")
+    canvas.ax.autoscale(axis="x")
     return canvas
 
 

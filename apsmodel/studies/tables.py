@@ -51,6 +51,7 @@ class Row:
     statuses: Counter[str]
     figures: dict[str, Any]
     first_error: str
+    untested: bool  # all its runs had tol=0, so that none could converge
 
     @classmethod
     def of(cls, name: Name, runs: Sequence[Run], columns: Mapping[str, str]) -> Row:
@@ -65,6 +66,7 @@ class Row:
                 for title, key in columns.items()
             },
             f" (seed {errors[0]['seed']}, {errors[0]['message']})" if errors else "",
+            all(run.settings.get("tol") == 0 for run in runs),
         )
 
 
@@ -84,13 +86,15 @@ class Table:
         accelerated = any(row.accelerated for row in self._rows)
         diverged = any(row.statuses[DIVERGED] for row in self._rows)
         ranged = self._measures if self._several else []
-        header = ["variant", *["accelerated"] * accelerated, "success", *[DIVERGED] * diverged]
+        tested = not all(row.untested for row in self._rows)
+        header = ["variant", *["accelerated"] * accelerated, *["success"] * tested, *[DIVERGED] * diverged]
         header += [text for title in self._columns for text in [title, *["10% to 90%"] * (title in ranged)]]
         lines = [list(map(name, header))]
         for row in self._rows:
             count = row.statuses.total()
             cells = [name(text_of(row.name)), *["yes" if row.accelerated else "no"] * accelerated]
-            cells += [f"{row.statuses[status]}/{count}" for status in ["converged", *[DIVERGED] * diverged]]
+            shown = ["converged"] * tested + [DIVERGED] * diverged
+            cells += [f"{row.statuses[status]}/{count}" for status in shown]
             figures = []
             for title, (low, median, high) in row.figures.items():
                 figures.append(number(median, _STYLES.get(title, ",.0f")))
@@ -99,7 +103,7 @@ class Table:
         return lines
 
     def text(self) -> str:
-        """Aligned columns, and under them how the runs that did not converge ended."""
+        """Aligned columns, and under them the ends that were not asked for."""
         rows = self._cells(str, format)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
@@ -109,7 +113,8 @@ class Table:
                 "Only some variants are accelerated. To compare like with like, give accelerate=False."
             )
         for row in self._rows:
-            if ends := [f"{n} {status}" for status, n in row.statuses.items() if status != "converged"]:
+            plain = ("converged", *["max_iter"] * row.untested)
+            if ends := [f"{n} {status}" for status, n in row.statuses.items() if status not in plain]:
                 lines.append(f"{text_of(row.name)}: {', '.join(ends)}{row.first_error}")
         return "\n".join(lines)
 

@@ -57,8 +57,8 @@ class Estimate(Outcome):
     ----------
     batch, samples : int
         The last batch size, and how many samples or rows `fun` is the mean of.
-    error : float
-        The standard error of `fun`: 0 on all the rows, and NaN if it is not known.
+    error : float or None
+        The standard error of `fun`: None on all the rows, and NaN if it is not known.
     last : float or None
         The objective at the last iterate, if `x` is the start because that is better.
     since, travel : int, float
@@ -67,7 +67,7 @@ class Estimate(Outcome):
 
     batch: int
     samples: int
-    error: float
+    error: float | None
     last: float | None
     since: int
     travel: float
@@ -185,8 +185,8 @@ def _standing(ending: Ending, outcome: Estimate, history: Mapping[str, Array]) -
 
 
 def _objective(outcome: Estimate) -> str:
-    if outcome.error == 0:
-        known = f"on all {outcome.samples:,} samples, so its standard error is 0"
+    if outcome.error is None:
+        known = f"on all {outcome.samples:,} rows, so it has no standard error"
     elif math.isnan(outcome.error):
         known = f"on {outcome.samples:,} samples, which could not be split to give a standard error"
     else:

@@ -15,6 +15,7 @@ import large
 import phase
 import published
 import regression
+import stochastic
 import sweeps
 from threadpoolctl import threadpool_limits
 
@@ -34,6 +35,9 @@ ROWS = {
     "Broyden tridiagonal in ℓ1, 100,000 unknowns": large.broyden,
     "TV deblurring 256 × 256, to 0.1% of the optimum": large.deblurring_roughly,
     "TV deblurring 256 × 256, until converged": large.deblurring,
+    **{f"20,000 single rows, {name}": partial(stochastic.single_rows, name) for name in stochastic.MOVES},
+    "20,000 single rows, `compare` of all four": stochastic.comparing,
+    'ℓ1 regression on a million rows, `"auto"` to `rtol=1e-3`': stochastic.million_rows,
     **constrained.ROWS,
 }
 HEADER = ["work", "peer", "ours, s", "peer, s", "speed-up", "target", "on two threads"]
