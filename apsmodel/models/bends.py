@@ -183,7 +183,7 @@ class Bends:
 
 
 def _with(pattern: sp.csr_array, data: Array) -> sp.csr_array:
-    matrix = sp.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), shape=pattern.shape)
+    matrix = sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape, copy=True)
     matrix.eliminate_zeros()
     return matrix
 

@@ -6,6 +6,7 @@ A kink that stands alone joins as an atom. A bend of any other becomes an unknow
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,7 +26,15 @@ _FEW = 200  # a kink with no more entries costs less whole than one more round w
 _TIED = 1e-6  # an entry this near its kink, against the size of what it adds up, is likely to cross it
 _LIGHT = 1e-3  # the damping of the bends, against that of the step which causes them
 _ROUNDING = 8 * float(np.finfo(float).eps)
-_AT_MOST_ZERO, _AT_LEAST_ZERO = Box(upper=0.0), Box(lower=0.0)
+_SHARED = 1e-4  # a branch with less of a multiplier than this has it from the subsolver's error
+_AT_MOST_ZERO, _AT_LEAST_ZERO, _ZERO = Box(upper=0.0), Box(lower=0.0), Box(lower=0.0, upper=0.0)
+
+
+@dataclass(frozen=True)
+class BentSolution(Solution):
+    """A solution with the terms, and their multipliers, through which kinks hold the step."""
+
+    holding: Sequence[tuple[Term, Array]] = ()
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class BentSubproblem(Subproblem):
             self.terms, step, self.bends.after(self.terms, step)[1]
         )
 
-    def solved(self, route: Route, accuracy: Accuracy) -> Solution:
+    def solved(self, route: Route, accuracy: Accuracy) -> BentSolution:
         """Leaving bends out can only lower the model, so what they add at the step bounds its error."""
         working = _Working(self)
         for _ in range(_ROUNDS):
@@ -103,7 +112,7 @@ class _Working:
             self.cuts[j] = Cuts.joined([self.cuts[j], cuts[fresh]]) if j in self.cuts else cuts[fresh]
         return bool(len(fresh))
 
-    def solve(self, route: Route, accuracy: Accuracy) -> tuple[Solution, float]:
+    def solve(self, route: Route, accuracy: Accuracy) -> tuple[BentSolution, float]:
         """The solution with these bends alone, in terms of the whole subproblem, and its decrease."""
         whole, bends = self.subproblem, self.bends
         terms, gradient, atoms = [whole.terms[k] for k in self.own], whole.gradient, self._atoms()
@@ -123,12 +132,29 @@ class _Working:
         multipliers, found = [np.zeros(term.offset.size) for term in whole.terms], iter(solution.multipliers)
         for k in self.own:
             multipliers[k] = next(found)
-        for k, atom_of_bends in atoms.items():
-            multipliers[k] = linear.rmatvec(atom_of_bends.rows, next(found)) + atom_of_bends.tilt
+        holding, step = [], solution.step[: len(whole.center)]
+        for (k, kept), term in zip(atoms.items(), terms[len(self.own) :], strict=True):
+            holding.append((term, u := next(found)))
+            multipliers[k] = linear.rmatvec(kept.rows, u) + kept.tilt
         for j, cuts in self.cuts.items():
-            multipliers[bends.places[j]] = next(found) @ cuts.rows
-        step = solution.step[: len(whole.center)]
-        return replace(solution, step=step, multipliers=multipliers), plain.decrease(solution.step)
+            multipliers[bends.places[j]] = (u := next(found)) @ cuts.rows
+            holding += self._ties(j, u, -solution.multipliers[-1] / self._units, step)
+        mapped = vars(solution) | {"step": step, "multipliers": multipliers, "holding": holding}
+        return BentSolution(**mapped), plain.decrease(solution.step)
+
+    def _ties(self, j: int, u: Array, at_zero: Array, step: Array) -> list[tuple[Term, Array]]:
+        """Equations between the branches that share a bend's multiplier. The active branch has `at_zero`."""
+        cuts, term = self.cuts[j], self.subproblem.terms[self.bends.places[j]]
+        owners, line = np.unique(cuts.index + self.bends.spans[j].start, return_inverse=True)
+        line = np.r_[np.arange(len(owners)), line]
+        shares = np.r_[at_zero[np.searchsorted(self._held, owners)], u]
+        used = np.flatnonzero(shares > _SHARED * np.bincount(line, shares)[line])
+        used = used[np.argsort(line[used], kind="stable")]
+        if not (tied := line[used[1:]] == line[used[:-1]]).any():
+            return []
+        rows = sp.csr_array(sp.vstack([sp.csr_array((len(owners), term.offset.size)), cuts.rows]))
+        J = linear.product(rows[used[1:][tied]] - rows[used[:-1][tied]], term.matrix)
+        return [(Term(_ZERO, 1.0, -(J @ step), J, (J.shape[0],)), shares[used[1:][tied]])]
 
     def _atoms(self) -> dict[int, Whole]:
         bends, found = self.bends, {}
@@ -154,6 +180,7 @@ class _Working:
             np.maximum.at(units, owners[j], linear.magnitudes(rows[j], metric**-0.5) + abs(feeds[j]) @ units)
         held = np.unique(np.concatenate(list(owners.values())))
         count, units = len(held), np.where(units[held] > 0, units[held], 1.0)
+        self._held, self._units = held, units
         spread = sp.csr_array((units, (held, np.arange(count))), shape=(bends.count, count))
         cost, terms = bends.weights, []
         for position, term in enumerate(plain.terms):

@@ -22,7 +22,7 @@ def normals(trial: Trial, size: Array) -> list[Matrix]:
     assert trial.model is not None
     found = [
         each
-        for term, u in zip(trial.model.terms, trial.multipliers, strict=True)
+        for term, u in (*zip(trial.model.terms, trial.multipliers, strict=True), *trial.holding)
         if not term.atom.smooth
         for each in _active(term, u, trial.step, size)
     ]

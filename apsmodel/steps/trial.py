@@ -13,7 +13,7 @@ import numpy as np
 from apsmodel.atoms import Box
 from apsmodel.errors import SubsolverError
 from apsmodel.linalg.linear import Array, Matrix
-from apsmodel.models.bent import BentSubproblem
+from apsmodel.models.bent import BentSolution, BentSubproblem
 from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.penalty import Penalty
@@ -52,6 +52,7 @@ class Trial:
     rounding: tuple[float, float] | None = None
     precision: float = 0.0  # the share of the objective's scale that the subsolver cannot resolve
     claim: str = ""
+    holding: Sequence[tuple[Term, Array]] = ()  # the terms and multipliers of kinks inside the maps
 
     @property
     def restraint(self) -> Array:
@@ -148,6 +149,7 @@ class ModelStepper:
             model,
             solution.multipliers,
             precision=solution.precision,
+            holding=solution.holding if isinstance(solution, BentSolution) else (),
         )
 
 

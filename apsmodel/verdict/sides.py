@@ -12,11 +12,13 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Point
 from apsmodel.steps.scaling import natural_gamma
 from apsmodel.steps.start import first_point
-from apsmodel.steps.trial import ModelStepper, Trial, moved_to
+from apsmodel.steps.trial import ModelStepper, Trial, inside, moved_to
 from apsmodel.verdict.descent import search_along
 
 _BEYOND = 1e-5  # how far off, against the unknowns' sizes: well outside the error of a subproblem's answer
 _PAIRS = 3  # one pair of opposite moves shows both sides of every kink, unless several depend on each other
+# Where they do, the way down may be a narrow wedge. With few unknowns, the lowest of many moves finds it.
+_SAMPLED, _SAMPLES = 20, 60
 _RUNGS = (1.0, 1e-2, 1e-4)  # of γ. A long step can end beyond other kinks, where its direction says little
 
 
@@ -40,10 +42,22 @@ def across_kinks(stepper: ModelStepper, point: Point, size: Array, worth: float)
 
 
 def _sides(stepper: ModelStepper, point: Point, size: Array) -> Iterator[Array]:
-    nests, layout = stepper.objective.structure.nests, stepper.objective.structure.layout
+    """Points beyond the kinks, if the point is on any."""
+    objective = stepper.objective
+    nests, layout = objective.structure.nests, objective.structure.layout
     if not nests.doubtful:
         return
-    for move in _BEYOND * size * np.random.default_rng(0).standard_normal((_PAIRS, len(size))):
-        pair = [point.x + move, point.x - move]
-        if any(nests.crossed(layout.split(point.x), layout.split(x)) for x in pair):
-            yield from pair
+    rng, terms = np.random.default_rng(0), stepper.model.at(point).terms
+
+    def pairs(count: int) -> list[Array]:
+        moves = _BEYOND * size * rng.standard_normal((count, len(size)))
+        return [inside(point.x, sign * move, terms) for move in moves for sign in (1, -1)]
+
+    sides = pairs(_PAIRS)
+    if not any(nests.crossed(layout.split(point.x), layout.split(x)) for x in sides):
+        return
+    yield from sides
+    if len(size) <= _SAMPLED:
+        tried = [objective.at(x) for x in pairs(_SAMPLES)]
+        falls = [np.nan_to_num(objective.difference(point, there), nan=-np.inf) for there in tried]
+        yield from (tried[k].x for k in np.argsort(falls)[: -_PAIRS - 1 : -1])

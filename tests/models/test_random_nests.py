@@ -62,11 +62,18 @@ def nest(seed):
 
     def filled(forms, depth):
         form = forms[rng.integers(len(forms))]
-        a, b = (vector(depth - 1 - rng.integers(2) * k) if key in form else "" for k, key in enumerate(["{a}", "{b}"]))
+        a, b = (
+            vector(depth - 1 - rng.integers(2) * k) if key in form else ""
+            for k, key in enumerate(["{a}", "{b}"])
+        )
         return form.format(a=a, b=b, v=drawn(ROWS), M=drawn(ROWS, ROWS))
 
     def vector(depth):
-        return filled(INNER, depth) if depth > 0 else f"({drawn(ROWS, n)} @ x + {rng.integers(2)} * {drawn(ROWS)})"
+        return (
+            filled(INNER, depth)
+            if depth > 0
+            else f"({drawn(ROWS, n)} @ x + {rng.integers(2)} * {drawn(ROWS)})"
+        )
 
     source = f"lambda x: {filled(OUTER, rng.integers(2, 5))} + 0.05 * (x**4).sum()"
     return eval(source, data), source, rng.normal(size=n) * rng.integers(2)
