@@ -101,6 +101,12 @@ def _duals(constraint: Any, multiplier: Any) -> list[Any]:
     if kind == "PSD":
         u = from_parts(u) if constraint.args[0].is_complex() else u
         return [-(u + u.conj().T) / 2]
-    if kind == "SOC" and constraint.args[0].size == 1:
+    if kind == "SOC" and u.size > constraint.args[0].size:
         return [-u[:1], -u[1:].reshape((-1, 1) if constraint.axis == 0 else (1, -1))]
-    return []
+    if kind == "SOC":  # each cone is a bound on a length, whose gradient the dual's tail follows
+        axis, u = constraint.axis, u.ravel()
+        Z = np.reshape(constraint.args[1].value, (u.size, -1) if axis else (-1, u.size))
+        lengths = np.linalg.norm(Z, axis=axis, keepdims=True)
+        return [u, -np.expand_dims(u, axis) * Z / lengths] if lengths.all() else []
+    ends = np.cumsum([arg.size for arg in constraint.args])[:-1]
+    return [-part.reshape(arg.shape) for part, arg in zip(np.split(u, ends), constraint.args, strict=True)]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, Self
@@ -110,6 +112,21 @@ class Sublevel(_Nested, Set):
 
     def cvxpy(self, z: Any) -> Any:
         return [self.nest.cvxpy(z) <= 0]
+
+    def multiplier(self, normal: Array, z: Array) -> Any:
+        """The inequality's multiplier, from the set's normal at z: that of projecting back along it."""
+        import cvxpy as cp
+
+        shape, size = self.nest.root.shape, np.abs(normal).max()
+        if not 0 < size < np.inf:
+            return None if size else np.zeros(shape)[()]
+        step, reach = cp.Variable(z.size), np.abs(z).max() or 1.0
+        (inequality,) = self.cvxpy(z.ravel() + reach * step)
+        projection = cp.Problem(cp.Minimize(cp.sum_squares(step - normal / size) / 2), [inequality])
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            projection.solve(cp.CLARABEL)
+        dual = inequality.dual_value
+        return None if dual is None else (size * reach * np.reshape(dual, shape))[()]
 
 
 class _Users(Atom):

@@ -93,6 +93,32 @@ def test_duals_are_written_back(sense):
         np.testing.assert_allclose(dual, constraint.dual_value, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "cp.max(X, axis=0) <= -0.2",
+        "cp.norm(X, 2, axis=1) <= 0.5",
+        "cp.huber(X, 0.3) <= 0.4",
+        "cp.log_sum_exp(1e3 * X) <= 1",
+        "cp.sigma_max(X) <= 1",
+        "cp.lambda_min(X[:, :3] + X[:, :3].T) >= 1",
+        "cp.SOC(X[0] + 1, X[1:])",
+        "cp.SOC(X[:, 0] + 1, X[:, 1:], axis=1)",
+        "cp.ExpCone(X[0], X[1], X[2])",
+        "cp.PowCone3D(X[0] + 1, X[1] + 1, 3 * X[2], 0.3)",
+    ],
+)
+def test_duals_of_atoms_and_of_several_cones(source):
+    X = cp.Variable(M.shape)
+    constraint = eval(source, {"cp": cp, "X": X})
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [constraint])
+    assert aps.solve(problem).success
+    ours = [dual.value for dual in constraint.dual_variables]
+    problem.solve(solver=cp.CLARABEL)
+    for dual, theirs in zip(ours, constraint.dual_variables, strict=True):
+        np.testing.assert_allclose(dual, theirs.value, atol=2e-3 * np.abs(theirs.value).max(), strict=True)
+
+
 @pytest.mark.parametrize("kind", ["cone", "slack cone", "semidefinite", "hermitian"])
 def test_cone_duals_are_written_back(kind):
     x, S = cp.Variable(4), P - 12 * np.eye(4)
