@@ -14,6 +14,7 @@ from apsmodel.language.expression import Comparison, Expr, Variable, evaluate
 from apsmodel.language.nodes import Reshape, Take
 from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
+from apsmodel.structure.structure import Structure
 
 Limits = dict[Variable, tuple[Array, Array]]
 _MARGIN = 1e-2  # how far off its bound an entry is put, as a share of the bound's size or of the interval
@@ -106,6 +107,14 @@ def flat_limits(constraints: Sequence[Expr], layout: Layout) -> tuple[Array, Arr
     for x, (low, high) in limits_of(constraints).items():
         lower[layout.slices[x]], upper[layout.slices[x]] = low.ravel(), high.ravel()
     return lower, upper
+
+
+def only_bounds(structure: Structure) -> bool:
+    """Whether `flat_limits` of the constraints is all that confines the unknowns."""
+    implied = any(
+        part.constraint is None and (part.atom.is_set or part.role == "penalty") for part in structure.parts
+    )
+    return not implied and all(limits_of([constraint]) for constraint in structure.constraints)
 
 
 def _interval(constraint: Expr) -> tuple[Expr | None, Any, Any]:

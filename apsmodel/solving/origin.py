@@ -20,7 +20,7 @@ from apsmodel.linalg.linear import Array
 from apsmodel.linalg.threads import one_thread
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.run import INTERRUPTED
-from apsmodel.solving.bounds import flat_limits
+from apsmodel.solving.bounds import flat_limits, only_bounds
 from apsmodel.solving.options import OptionError, Options, one_of
 from apsmodel.solving.parallel import run_jobs
 from apsmodel.solving.runner import present, run_once
@@ -66,7 +66,7 @@ class _Solved:
         lower, upper = flat_limits([*self.constraints, *sets], self.layout)
         structure = classify(self.objective, self.constraints, self.layout)
         shaped = functools.partial(present, self.layout)
-        fit = Fit(structure, self.x, lower, upper, entry_names(self.layout), shaped)
+        fit = Fit(structure, self.x, lower, upper, only_bounds(structure), entry_names(self.layout), shaped)
         # Of an exact fit's objective, rounding is all there is.
         rounding = abs(fit.objective.at(fit.beside(1e-12)).fun - fit.point.fun)
         if not abs(fit.point.fun - self.fun) <= _SAME * (fit.point.size + abs(self.fun)) + rounding:

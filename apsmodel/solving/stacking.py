@@ -15,15 +15,13 @@ from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import new_counts
 from apsmodel.scheme.result import Result
 from apsmodel.solving.analysis import Analysis
-from apsmodel.solving.bounds import flat_limits, limits_of
+from apsmodel.solving.bounds import flat_limits, only_bounds
 from apsmodel.solving.options import Options
 from apsmodel.solving.origin import parameters_in
 from apsmodel.solving.runner import present
-from apsmodel.structure.parts import Assumptions
-from apsmodel.structure.squares import opened, residuals
 from apsmodel.structure.structure import PROX_LINEAR, Structure
-from apsmodel.sweeps.stacked import NotStackable, Stacked
-from apsmodel.sweeps.together import MAX_UNKNOWNS, MAX_WIDTH, Finished, solve_together
+from apsmodel.sweeps.fits import SmallFit
+from apsmodel.sweeps.together import Finished, solve_together
 from apsmodel.verdict.endings import CONVERGED
 
 _FEWEST = 8  # fewer values than this are solved one by one
@@ -32,7 +30,7 @@ _SAME = 1e-5  # two starts are one if each entry agrees to this share of its siz
 
 
 class Stack:
-    """A small, smooth sum of squares with at most bounds on it, at many values of its parameters.
+    """A small fit with at most bounds on it, at many values of its parameters.
 
     A warm sweep starts each fit from the one before, which is not known until that one is solved. So all are
     solved from x0, and then again from their neighbours' answers. A fit is used only if it began where the
@@ -40,21 +38,12 @@ class Stack:
     """
 
     def __init__(
-        self, problem: Analysis, structure: Structure, parameters: list[Parameter], x: Array
+        self, problem: Analysis, structure: Structure, fit: SmallFit, parameters: list[Parameter], x: Array
     ) -> None:
-        self._structure, self._parameters, self._x = structure, parameters, x
-        self._problem, self._sign = problem, problem.sign
-        self._assumptions = Assumptions()
-        terms, self._constant = opened(structure.objective, self._assumptions)
-        residual = residuals(terms, self._assumptions)
-        if residual is None:
-            raise NotStackable
-        self._residual = Stacked(residual, structure.layout, parameters)
-        self._limits = flat_limits(structure.constraints, structure.layout)
+        self._problem, self._structure, self._fit = problem, structure, fit
+        self._parameters, self._x = parameters, x
         self._found: dict[int, Finished] = {}
         self._near = np.zeros(x.size)
-        if self._residual.width > MAX_WIDTH:
-            raise NotStackable
 
     @classmethod
     def of(
@@ -66,12 +55,10 @@ class Stack:
         if count < _FEWEST or problem.cvxpy is not None or any(chosen[k] is not default[k] for k in default):
             return None
         structure, x = problem.start(start)
-        bounds = all(limits_of([constraint]) for constraint in structure.constraints)
-        if x.size > MAX_UNKNOWNS or not bounds or set(parameters) & set(parameters_in(structure.constraints)):
+        if not only_bounds(structure) or set(parameters) & set(parameters_in(structure.constraints)):
             return None
-        with contextlib.suppress(NotStackable), np.errstate(all="ignore"):
-            return cls(problem, structure, parameters, x)
-        return None
+        fit = SmallFit.of(structure, parameters)
+        return None if fit is None else cls(problem, structure, fit, parameters, x)
 
     def solve(self, positions: range, set_values: Callable[[int], None], warm: bool) -> None:
         """Solve at every position that has valid values, for which the objective reads the same."""
@@ -79,21 +66,24 @@ class Stack:
         for k in positions:
             with contextlib.suppress(ValueError):  # the sweep reports it
                 set_values(k)
-                if self._assumptions.hold():
+                if self._fit.holds():
                     valid.append(k)
                     rows.append([parameter.value for parameter in self._parameters])
         if not valid:
             return
-        columns = dict(zip(self._parameters, map(np.array, zip(*rows, strict=True)), strict=True))
+        columns = [np.moveaxis(column, 0, -1).copy() for column in map(np.array, zip(*rows, strict=True))]
+
+        def residuals(x: Array, which: Array) -> tuple[Array, Array]:
+            data = (column.take(due[which], -1) for column in columns)
+            return self._fit.residual.at(x, dict(zip(self._parameters, data, strict=True)))
+
         starts, due = np.tile(self._x, (len(valid), 1)), np.arange(len(valid))
         found: list[Finished | None] = [None] * len(valid)
+        limits = flat_limits(self._structure.constraints, self._structure.layout)
         for _ in range(_PASSES if warm else 1):
-            with np.errstate(all="ignore"):
-                data = {parameter: column[due] for parameter, column in columns.items()}
-                for j, fit in zip(
-                    due, solve_together(self._residual, starts[due], data, *self._limits), strict=True
-                ):
-                    found[j] = fit
+            fits = solve_together(self._fit, residuals, starts[due], limits)
+            for j, fit in zip(due, fits, strict=True):
+                found[j] = fit
             ends = [self._x]
             for fit in found:
                 ends.append(ends[-1] if fit is None else fit.x)
@@ -112,18 +102,18 @@ class Stack:
         point = structure.layout.split(fit.x.copy())
         if self._problem.disagreeing(point):
             return None
-        constant, nit = float(evaluate([self._constant], {})[0]), len(fit.table)
+        constant, nit = float(evaluate([self._fit.constant], {})[0]), len(fit.table)
         gamma, accepted, decrease, d_norm, fun = fit.table.T
         history = {"gamma": gamma, "accepted": accepted > 0, "decrease": decrease, "d_norm": d_norm}
-        history |= {"fun": self._sign * (fun + constant), "time": np.full(nit, fit.time)}
+        history |= {"fun": self._problem.sign * (fun + constant), "time": np.full(nit, fit.time)}
         return Result(
             present(structure.layout, fit.x),
-            self._sign * (fit.fun + constant),
+            self._problem.sign * (fit.fun + constant),
             *CONVERGED,
             nit,
             fit.stationarity,
             PROX_LINEAR,
-            "closed-form",
+            self._fit.loss.subsolver,
             0.0,
             self._multipliers(),
             new_counts() | {"values": nit + 1, "derivatives": nit + 1, "subproblems": nit},

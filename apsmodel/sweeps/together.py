@@ -1,31 +1,33 @@
-"""APS with the prox-linear model for many small least-squares fits at once, each with its own γ.
+"""APS with the prox-linear model for many small fits at once, each with its own γ.
 
-It only ever reports success, for a fit whose Gauss–Newton decrement has fallen to rounding with a Jacobian of
-full rank. Any other fit is left to the general solver.
+It only ever reports success, for a fit whose model has nothing left to gain above rounding, with a Jacobian
+of full rank. Any other fit is left to the general solver.
 """
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from apsmodel.language.expression import Parameter
 from apsmodel.linalg.linear import Array
 from apsmodel.scheme import deadline
-from apsmodel.sweeps.stacked import Stacked
+from apsmodel.sweeps.fits import SmallFit
+from apsmodel.sweeps.losses import CONDITION, Loss, dot, gram
 
-MAX_UNKNOWNS, MAX_WIDTH = 20, 30_000  # past these, arithmetic outweighs the overhead that stacking saves
 _BLOCK = 100_000  # entries in one array of a block of fits, so that its work stays in the cache
 _GAMMA0, _BETA, _SIGMA = 5.0, 10.0, 0.5  # in unknowns that are scaled to unit columns
 _TRUST = 0.1  # the least share of the model's decrease that a step must bring
 _MAX_ITER = 60
 _ROUNDING = 8 * np.finfo(float).eps  # of a residual, against the terms in it
-_LEFT = 1e-17  # the share of the objective that may still be on offer
-_CONDITION = 1e-10  # the least eigenvalue of the scaled JᵀJ at which normal equations keep enough digits
+_ALONE = 3  # a fit solved alone takes about as long as this many iterations on a few together
 _OUTSIDE = 5  # a fit whose steps leave the bounds this often will end on one
+
+# From the points (unknowns, fits) and the numbers of those fits, to their residuals and Jacobians.
+Residuals = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -41,72 +43,55 @@ class Finished:
 
 
 def solve_together(
-    residual: Stacked, starts: Array, data: Mapping[Parameter, Array], lower: Array, upper: Array
+    fit: SmallFit, residuals: Residuals, starts: Array, limits: tuple[Array, Array]
 ) -> list[Finished | None]:
-    """One entry for each row of `starts`, and of each array in `data`."""
+    """One entry for each row of `starts`. `residuals` evaluates those of `fit` for some of the cases."""
     found: list[Finished | None] = []
-    size = max(_BLOCK // residual.width, 8)
-    for first in range(0, len(starts), size):
+    blocks = math.ceil(len(starts) / max(_BLOCK // fit.residual.width, 8))
+    for block in np.array_split(np.arange(len(starts)), blocks):
         deadline.check()
-        block = {
-            p: np.ascontiguousarray(np.moveaxis(v[first : first + size], 0, -1)) for p, v in data.items()
-        }
-        found += _block(residual, starts[first : first + size], block, lower, upper)
+        with np.errstate(all="ignore"):
+            found += _block(fit.loss, residuals, block, starts[block], *(side[:, None] for side in limits))
     return found
-
-
-def _model(residual: Stacked, x: Array, data: Mapping[Parameter, Array], which: Array) -> list[Array]:
-    """r, Jᵀr and JᵀJ, with the fits first."""
-    r, J = residual.at(np.ascontiguousarray(x.T), {p: value[..., which] for p, value in data.items()})
-    return [r.T.copy(), np.einsum("mk,mik->ik", r, J).T, np.einsum("mik,mjk->ijk", J, J).T]
 
 
 def _block(
-    residual: Stacked, starts: Array, data: Mapping[Parameter, Array], lower: Array, upper: Array
+    loss: Loss, residuals: Residuals, block: Array, starts: Array, lower: Array, upper: Array
 ) -> list[Finished | None]:
-    began, (count, n) = time.perf_counter(), starts.shape
-    live, x, eye = np.arange(count), starts.copy(), np.eye(n)
-    r, g, G = _model(residual, x, data, live)
-    gamma, largest, strays = np.full(count, _GAMMA0), np.zeros((count, n)), np.zeros(count)
-    table, ends = np.zeros((count, _MAX_ITER, 5)), {}
+    began, count, x = time.perf_counter(), len(starts), starts.T.copy()
+    live, (r, J) = np.arange(count), residuals(x, block)
+    gamma, largest, strays = np.full(count, _GAMMA0), np.zeros(x.shape), np.zeros(count)
+    table, ends, latest = np.zeros((count, _MAX_ITER, 5)), {}, _MAX_ITER
     for k in range(_MAX_ITER):
-        f, scale = np.einsum("km,km->k", r, r), np.sqrt(np.einsum("kii->ki", G))
-        sound = np.isfinite(f + scale.sum(axis=1)) & (scale > 0).all(axis=1) & (strays < _OUTSIDE)
-        unit = np.where(sound[:, None, None], G / scale[:, None] / scale[:, :, None], eye)
-        slope = np.where(sound[:, None], g / scale, 0.0)
-        decrement = np.sum(slope * _solved(unit + 1e-3 * _CONDITION * eye, slope), axis=1)
-        noise = _ROUNDING * np.linalg.norm(scale * x, axis=1)
-        ended = sound & (decrement <= _LEFT * f + noise**2)
-        for j, least in zip(np.flatnonzero(ended), np.linalg.eigvalsh(unit[ended])[:, 0], strict=True):
-            if least > _CONDITION:
-                ends[live[j]] = x[j], f[j], decrement[j] / (f[j] + noise[j] ** 2 / _LEFT or 1.0), k
-        going = sound & ~ended
-        if not going.all():
-            state = live, x, r, g, G, f, scale, unit, slope, noise, gamma, largest, strays
-            live, x, r, g, G, f, scale, unit, slope, noise, gamma, largest, strays = (a[going] for a in state)
-        if not live.size:
+        f, squares, scale = loss.value(r), dot(r, r), np.sqrt(np.einsum("mik,mik->ik", J, J))
+        unit, largest = J / scale, np.maximum(largest, scale)
+        noise = _ROUNDING * (np.linalg.norm(scale * x, axis=0) + np.sqrt(squares))
+        # The proximal term is ‖D s‖² / (2γ) in the loss's units. D holds the largest column lengths so far.
+        damping = (largest / scale) ** 2 / (2 * gamma) * np.where(squares > 0, f / squares, 1.0)
+        s, promise, left, ended = loss.step(r, unit, damping, noise)
+        sound = np.isfinite(f + s.sum(axis=0)) & (strays < _OUTSIDE)
+        if (done := np.flatnonzero(ended & sound)).size:
+            columns, latest = unit.take(done, -1), k
+            for j in done[np.linalg.eigvalsh(gram(columns, columns).T)[:, 0] > CONDITION]:
+                ends[live[j]] = x[:, j].copy(), f[j], left[j], k
+        demand = np.maximum(_SIGMA * dot(damping * s, s), _TRUST * promise) - loss.rounding(r, noise)
+        move = s / scale
+        if not (going := sound & ~ended).all():
+            state = live, x, r, J, f, move, demand, gamma, largest, strays
+            live, x, r, J, f, move, demand, gamma, largest, strays = (a.compress(going, -1) for a in state)
+        if not live.size or k - latest >= _ALONE * live.size:
             break
-        # The step minimises ‖r + J s‖² + ‖D s‖² / (2γ), where D holds the largest column lengths so far.
-        largest = np.maximum(largest, scale)
-        damping = (largest / scale) ** 2 / (2 * gamma[:, None])
-        step = -_solved(unit + (damping + 1e-3 * _CONDITION)[:, None] * eye, slope)
-        y, cost = x + step / scale, np.sum(damping * step**2, axis=1)
-        inside = ((lower <= y) & (y <= upper)).all(axis=1)
-        trial = _model(residual, np.where(inside[:, None], y, x), data, live)
-        decrease = np.einsum("km,km->k", r - trial[0], r + trial[0])
-        demand = np.maximum(_SIGMA * cost, _TRUST * (cost - np.sum(slope * step, axis=1)))
-        accepted = inside & (decrease >= demand - np.sqrt(f) * (noise + _ROUNDING * np.sqrt(f)))
-        for now, new in zip((x, r, g, G), (y, *trial), strict=True):
-            now[accepted] = new[accepted]
-        d_norm = np.linalg.norm(step / scale, axis=1) / gamma
-        table[live, k] = np.column_stack([gamma, accepted, decrease, d_norm, np.einsum("km,km->k", r, r)])
+        y = x + move
+        inside = ((lower <= y) & (y <= upper)).all(axis=0)
+        trial = residuals(np.where(inside, y, x), block[live])
+        decrease = loss.decrease(r, trial[0])
+        accepted = inside & (decrease >= demand)
+        x, r, J = (np.where(accepted, new, now) for now, new in zip((x, r, J), (y, *trial), strict=True))
+        d_norm = np.linalg.norm(move, axis=0) / gamma
+        table[live, k] = np.column_stack([gamma, accepted, decrease, d_norm, loss.value(r)])
         gamma, strays = gamma * np.where(accepted, _BETA, 1 / _BETA), strays + ~inside
     share = (time.perf_counter() - began) / count
     found: list[Finished | None] = [None] * count
-    for j, (point, fun, left, nit) in ends.items():
-        found[j] = Finished(starts[j], point.copy(), float(fun), float(left), table[j, :nit].copy(), share)
+    for j, (point, fun, rest, nit) in ends.items():
+        found[j] = Finished(starts[j], point, float(fun), float(rest), table[j, :nit].copy(), share)
     return found
-
-
-def _solved(matrices: Array, vectors: Array) -> Array:
-    return np.linalg.solve(matrices, vectors[..., None])[..., 0]

@@ -29,6 +29,8 @@ class Fit:
     ----------
     lower, upper : ndarray
         The bounds on single unknowns, outside which nothing is evaluated.
+    only_bounds : bool
+        Whether those are all the constraints.
     names : list of str
         What the user calls each unknown.
     present : callable
@@ -39,6 +41,7 @@ class Fit:
     x: Array
     lower: Array
     upper: Array
+    only_bounds: bool
     names: list[str]
     present: Callable[[Array], Any]
 

@@ -92,9 +92,13 @@ class Rows:
                 new[node] = change(node, next(s for s in _sites(twin) if s.axis == site.axis))
         return new.get(self._loss, self._loss)
 
-    def resampled(self, rng: np.random.Generator) -> Expr:
-        """The loss on rows drawn with replacement."""
-        drawn = {count: np.sort(rng.integers(count, size=count)) for count in self.counts}
+    def draw(self, seed: int) -> dict[int, Array]:
+        """Rows drawn with replacement, for each of `counts`."""
+        rng = np.random.default_rng(seed)
+        return {count: np.sort(rng.integers(count, size=count)) for count in self.counts}
+
+    def resampled(self, drawn: dict[int, Array]) -> Expr:
+        """The loss on those rows."""
 
         def change(node: Expr, site: _Site) -> Expr:
             rows = drawn[site.count]
