@@ -78,6 +78,7 @@ class Graph:
     def refresh(self) -> None:
         """Work out again what does not depend on the unknown, after a `Parameter` has changed."""
         self.constants: Tape = [None] * len(self.nodes)
+        self._swept: tuple[Tape, Slots, list[Any], Tape] | None = None
         for k, function, reads in self._data:
             self.constants[k] = function(*[self.constants[i] for i in reads]) if reads else function()
 
@@ -112,15 +113,22 @@ class Graph:
         return self._plans[slots]
 
     def adjoints(self, tape: Tape, slots: Slots, cotangents: Iterable[Any]) -> Tape:
-        """The gradient, in every node, of the sum over these nodes of ``sum(cotangent * node)``."""
+        """The gradient, in every node, of the sum over these nodes of ``sum(cotangent * node)``.
+
+        The last answer is kept, since a Hessian starts from the same pass as its gradient.
+        """
+        seeds, last = list(cotangents), self._swept
+        if last and last[0] is tape and last[1] == slots and all(map(np.array_equal, last[2], seeds)):
+            return last[3]
         adjoint: Tape = [None] * len(tape)
-        for k, cotangent in zip(slots, cotangents, strict=True):
+        for k, cotangent in zip(slots, seeds, strict=True):
             adjoint[k] = cotangent if adjoint[k] is None else adjoint[k] + cotangent
         for k, pull, gather, targets in self._pulls.get(slots) or self._backward(slots):
             values = gather(tape)
             for position, i in targets:
                 share = pull(values, tape[k], adjoint[k], position)
                 adjoint[i] = share if adjoint[i] is None else adjoint[i] + share
+        self._swept = tape, slots, seeds, adjoint
         return adjoint
 
     def flattened(self, tape: Tape) -> Array:

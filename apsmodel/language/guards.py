@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from apsmodel.language.expression import Expr
 from apsmodel.language.functions import Rule
 from apsmodel.language.graph import Graph, Slots, Tape
-from apsmodel.language.nodes import Blocks, Elementwise, Jacobians
+from apsmodel.language.nodes import Blocks, Elementwise, Jacobians, Unformed
 from apsmodel.language.opaque import Opaque
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix
@@ -115,6 +115,7 @@ class _Guarded(Expr):
 
 
 def _cleared_matrix(M: Matrix, rows: Array, columns: Array) -> Matrix:
+    M = M.form() if type(M) is Unformed else M
     if type(M) is linear.Operator:
         return linear.Operator(M.shape, lambda v: cleared(M @ v, rows), lambda u: cleared(M.T @ u, columns))
     if linear.is_dense(M):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from apsmodel.language.nodes import Unformed
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator, RowScaled, Selection
 from apsmodel.linalg.patterns import FULL
@@ -38,6 +39,21 @@ class Term(NamedTuple):
     block: Matrix
     right: Matrix
     mirrored: bool
+
+
+def formed(blocks: Sequence[Block]) -> list[Block]:
+    """The blocks, with the entries of those that have put off working them out."""
+    return [b._replace(matrix=b.matrix.form()) if type(b.matrix) is Unformed else b for b in blocks]
+
+
+def is_semidefinite(block: Block) -> bool:
+    """Whether the block's form alone shows it."""
+    B = block.matrix
+    if block.mirrored:
+        return False
+    return (
+        B.semidefinite if type(B) is Unformed else type(B) is Selection and B.whole and B.factors.min() >= 0
+    )
 
 
 def merged(terms: Sequence[Term]) -> list[Term]:
@@ -85,18 +101,6 @@ def planned_work(products: int, terms: int) -> float:
 def is_dear(work: float, gradient_work: float) -> bool:
     """Whether a Hessian that takes this much work to form is better known by its products."""
     return work > max(_NOTICEABLE, _DEAR * gradient_work)
-
-
-def sandwich(J: Matrix, D: Matrix) -> Matrix:
-    """JᵀDJ for a symmetric D, as an operator if forming it is dear."""
-    terms, n = merged([Term(J, D, J, False)]), J.shape[1]
-    if not is_dear(work(terms, n), linear.entries(J)):
-        return total(terms, n)
-
-    def product(v: Array) -> Array:
-        return linear.rmatvec(J, D @ (J @ v))
-
-    return Operator((n, n), product, product)
 
 
 def total(terms: Sequence[Term], n: int) -> Matrix:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,16 @@ _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills
 _MANY = 20  # rows count as short when there are this many times more of them than they are long
 _TIED = 1e-13  # singular values this close, as a share of the largest, are equal but for rounding
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
+
+
+class Unformed(linear.Operator):
+    """A block of second derivatives whose products are cheaper than its entries, which `form` gives."""
+
+    semidefinite = False
+
+    def __init__(self, shape: tuple[int, int], matvec: Any, rmatvec: Any, form: Callable[[], Matrix]) -> None:
+        super().__init__(shape, matvec, rmatvec)
+        self.form = form
 
 
 def as_expr(value: Any) -> Expr:
@@ -346,11 +356,19 @@ class Reduction(Expr):
 
     def _less_outer(self, diagonal: Array, slopes: Array, weights: Array) -> Blocks:
         """In each line, its weight times ``diag(diagonal) - outer(slopes, slopes)``."""
-        weights, size = weights.reshape(self.kept), slopes.size
-        first = linear.diagonal((weights * diagonal).ravel())
-        return {
-            (0, 0): linear.less_outer(first, self.lines, (weights * slopes).reshape(size), slopes.ravel())
-        }
+        weights = weights.reshape(self.kept)
+
+        def product(v: Array) -> Array:
+            v = v.reshape(slopes.shape)
+            return (weights * (diagonal * v - slopes * self._summed(slopes * v).reshape(self.kept))).ravel()
+
+        def form() -> Matrix:
+            first = linear.diagonal((weights * diagonal).ravel())
+            return linear.less_outer(first, self.lines, (weights * slopes).ravel(), slopes.ravel())
+
+        block = Unformed((slopes.size,) * 2, product, product, form)
+        block.semidefinite = weights.min() >= 0  # both reductions that have this form are convex
+        return {(0, 0): block}
 
 
 class Sum(Reduction):
@@ -496,17 +514,22 @@ class MatMul(Expr):
         C = cotangent.reshape(a.size // inner, b.size // inner)
         if b.ndim == 1:
             return {(0, 1): linear.Selection(np.arange(a.size) % inner, inner, np.repeat(C, inner))}
-        if C.size * inner <= _KRONECKER:  # a[i, k] meets b[k, j] with the weight C[i, j]
-            columns = np.tile(np.arange(b.size), len(C))
-            starts = np.arange(a.size + 1) * C.shape[1]
-            weights = np.repeat(C, inner, axis=0).ravel()
-            return {(0, 1): sp.csr_array((weights, columns, starts), shape=(a.size, b.size))}
-        block = linear.Operator(
-            (a.size, b.size),
-            lambda v: (C @ v.reshape(inner, -1).T).ravel(),
-            lambda u: (u.reshape(-1, inner).T @ C).ravel(),
-        )
-        return {(0, 1): block}
+        shape = (a.size, b.size)
+
+        def product(v: Array) -> Array:
+            return (C @ v.reshape(inner, -1).T).ravel()
+
+        def transposed(u: Array) -> Array:
+            return (u.reshape(-1, inner).T @ C).ravel()
+
+        def form() -> Matrix:
+            if C.size * inner > _KRONECKER:
+                return linear.Operator(shape, product, transposed)
+            # a[i, k] meets b[k, j] with the weight C[i, j].
+            columns, starts = np.tile(np.arange(b.size), len(C)), np.arange(a.size + 1) * C.shape[1]
+            return sp.csr_array((np.repeat(C, inner, axis=0).ravel(), columns, starts), shape=shape)
+
+        return {(0, 1): Unformed(shape, product, transposed, form)}
 
     def local(self, values: Sequence[Any], out: Any, i: int) -> Matrix:
         arg, other = self.args[i], values[1 - i]

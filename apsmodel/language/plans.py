@@ -13,6 +13,8 @@ from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Matrix
 from apsmodel.linalg.patterns import FULL, Congruences, Entries, Products, Unsuited, entries
 
+Key = tuple[Slots, Slots]  # of a Hessian: the nodes with a cotangent, and those with an outer Hessian
+
 _RESTLESS = 3  # a pattern that changes at this many points in a row, as under a sort, is not worth planning
 
 
@@ -24,9 +26,9 @@ class Sparsity:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.congruences: dict[Slots, Congruences] = {}
+        self.congruences: dict[Key, Congruences] = {}
         self._products: dict[int, Products] = {}
-        self._changes: dict[int | Slots, int] = {}
+        self._changes: dict[int | Key, int] = {}
         self.refresh()
 
     def refresh(self) -> None:
@@ -73,16 +75,16 @@ class Sparsity:
             self._products[k] = Products(node.size, pairs, starts)
         return self._products[k]([(M.data, J.data) for M, J in zip(own, below, strict=True)])
 
-    def hessian(self, slots: Slots, blocks: Sequence[Block], jacobians: dict[int, Entries]) -> Matrix:
-        """The Hessian of a sum over these nodes, from its blocks and the Jacobians on their two sides."""
+    def hessian(self, key: Key, blocks: Sequence[Block], jacobians: dict[int, Entries]) -> Matrix:
+        """The Hessian of a sum, from its blocks and the Jacobians on their two sides."""
         terms = [(jacobians[i], entries(block), jacobians[j]) for i, j, block, _ in blocks]
-        triples, plan = [tuple(part.pattern for part in term) for term in terms], self.congruences.get(slots)
-        if self._is_stale(slots, plan and plan.triples, triples):
+        triples, plan = [tuple(part.pattern for part in term) for term in terms], self.congruences.get(key)
+        if self._is_stale(key, plan and plan.triples, triples):
             mirrored = [block.mirrored for block in blocks]
-            self.congruences[slots] = Congruences(self.graph.layout.size, triples, mirrored)
-        return self.congruences[slots]([tuple(part.data for part in term) for term in terms])
+            self.congruences[key] = Congruences(self.graph.layout.size, triples, mirrored)
+        return self.congruences[key]([tuple(part.data for part in term) for term in terms])
 
-    def _is_stale(self, key: int | Slots, planned: object, present: object) -> bool:
+    def _is_stale(self, key: int | Key, planned: object, present: object) -> bool:
         stale = planned != present
         self._changes[key] = changes = self._changes.get(key, 0) + 1 if stale else 0
         if changes > _RESTLESS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,9 +17,10 @@ from apsmodel.language.graph import Graph, Layout, Slots, Tape
 from apsmodel.language.guards import guarded_nodes, idle_entries
 from apsmodel.language.hessians import FEW, Block
 from apsmodel.language.opaque import Opaque
-from apsmodel.language.plans import Sparsity, stored
+from apsmodel.language.plans import Key, Sparsity, stored
 from apsmodel.language.sweep import Sweep, accumulate
 from apsmodel.language.vectorise import vectorise
+from apsmodel.language.work import curved_arguments, gradient_work, gram_work
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator
 from apsmodel.linalg.patterns import Entries, Unsuited
@@ -27,7 +28,9 @@ from apsmodel.linalg.patterns import Entries, Unsuited
 __all__ = ["Layout", "Program", "Tape"]
 
 Cotangents = Mapping[int, Any]  # for some outputs i, the weights in ``sum(cotangents[i] * output)``
+Outer = Mapping[int, Matrix]
 
+_NONE: Outer = {}
 _LARGE = 2_000_000  # entries from which threads begin to pay
 # Composed operators nest, and one that is used twice is run twice. Past this cost the graph is swept instead.
 _COSTLY = 100
@@ -55,8 +58,8 @@ class Program(Graph):
 
     def _start_derivatives(self) -> None:
         self._sparsity = Sparsity(self)
-        self._unsuited: set[tuple[int, Slots]] = set()  # the derivatives that are not sparse, by order
-        self._works: dict[Slots, float] = {}
+        self._dense: set[Slots | Key] = set()  # the Jacobians and the Hessians that are not sparse
+        self._works: dict[Key, float] = {}
 
     def refresh(self) -> None:
         super().refresh()
@@ -107,50 +110,47 @@ class Program(Graph):
         pairs = zip(slots, found, twin._jacobians(tape, slots), strict=True)
         return [mended if self.nodes[k].degree > AFFINE else J for k, J, mended in pairs]
 
-    def hessian(self, tape: Tape, cotangents: Cotangents) -> Matrix:
-        """The Hessian of the sum that `gradient` takes: dense, CSR, or an operator if forming it is dear."""
-        H = self._hessian(tape, cotangents)
-        if H is None:
-            return self.hessian_product(tape, cotangents)
-        if linear.is_finite(H) or not (twin := self._guarded(tape, self.slots(cotangents))):
-            return H
-        mended = twin._hessian(tape, cotangents)
-        return twin._product(tape, cotangents) if mended is None else mended
+    def hessian(self, tape: Tape, cotangents: Cotangents, outer: Outer = _NONE) -> Matrix:
+        """The Hessian of the sum that `gradient` takes: dense, CSR, or an operator if forming it is dear.
 
-    def hessian_product(self, tape: Tape, cotangents: Cotangents) -> Operator:
+        Where an output with Jacobian J feeds a further function with Hessian ``outer[i]``, JᵀDJ is added.
+        """
+        H = self._hessian(tape, cotangents, outer)
+        if H is None:
+            return self.hessian_product(tape, cotangents, outer)
+        if linear.is_finite(H) or not (twin := self._guarded(tape, self.slots([*cotangents, *outer]))):
+            return H
+        mended = twin._hessian(tape, cotangents, outer)
+        return twin._product(tape, cotangents, outer) if mended is None else mended
+
+    def hessian_product(self, tape: Tape, cotangents: Cotangents, outer: Outer = _NONE) -> Operator:
         """That Hessian as an operator. A product is one pass forward over the graph, and one back."""
-        H, checked = self._product(tape, cotangents), False
+        H, checked = self._product(tape, cotangents, outer), False
 
         def product(v: Array) -> Array:
             nonlocal H, checked
             result = H.matvec(v)
             if checked or math.isfinite(result @ result):
                 return result
-            checked, twin = True, self._guarded(tape, self.slots(cotangents))
-            H = twin._product(tape, cotangents) if twin else H
+            checked, twin = True, self._guarded(tape, self.slots([*cotangents, *outer]))
+            H = twin._product(tape, cotangents, outer) if twin else H
             return H.matvec(v)
 
         return Operator(H.shape, product, product)
 
-    def hessian_cost(self, tape: Tape, cotangents: Cotangents) -> float:
-        """The work of forming that Hessian, in gradients. It is inf where `hessian` gives an operator.
+    def hessian_work(self, cotangents: Iterable[int], outer: Iterable[int]) -> float:
+        """The work of forming that Hessian, as counted when it was formed or else from shapes.
 
-        It is counted once for each set of outputs. A product with the Hessian costs about two gradients.
+        It is inf where `hessian` gives an operator.
         """
-        slots = self.slots(cotangents)
-        if slots not in self._works:
-            self._hessian(tape, cotangents, form=False)
-        return np.inf if self._dear(slots) else 2 + self._works[slots] / self.gradient_work(slots)
+        key = self.slots(cotangents), self.slots(outer)
+        if key in self._works:
+            return self._works[key]
+        return self._unless_dear(key, gram_work(self, (*curved_arguments(self, key[0]), *key[1])))
 
-    def gradient_work(self, slots: Slots) -> float:
-        """The work of one gradient of these nodes, in passes over one entry of an array."""
-        work = float(hessians.CALL)
-        for k in self.plan(slots):
-            work += hessians.CALL + self.nodes[k].size * getattr(self.nodes[k], "entry_work", 1)
-            for i in self.reads[k]:
-                data, size = self.constants[i], self.nodes[i].size
-                work += data.nnz if sp.issparse(data) else sum(data.shape) if type(data) is Operator else size
-        return work
+    def is_convex(self, tape: Tape, cotangents: Cotangents) -> bool:
+        """Whether each node's share of that Hessian is plainly semidefinite, so that the whole is."""
+        return self.exact and all(map(hessians.is_semidefinite, self._blocks(tape, cotangents, _NONE)[0]))
 
     def _guarded(self, tape: Tape, slots: Slots) -> Program | None:
         """This program with guards at the entries that are idle on this tape, if any are."""
@@ -164,6 +164,7 @@ class Program(Graph):
             if idle:
                 twin = copy.copy(self)
                 twin.nodes, twin._pulls, twin._fixed, twin._twins = guarded_nodes(self, idle), {}, {}, {}
+                twin._swept = None
                 twin._start_derivatives()
         self._twins[slots] = tape, idle, twin
         return twin
@@ -184,7 +185,7 @@ class Program(Graph):
 
     def _sparse_jacobians(self, tape: Tape, slots: Slots, affine: bool = False) -> dict[int, Entries] | None:
         """The Jacobians of the nonlinear ones among these nodes, or of all, if they have fixed patterns."""
-        if self.layout.size <= FEW or (1, slots) in self._unsuited:
+        if self.layout.size <= FEW or slots in self._dense:
             return None
         fixed = self._affine(tape, slots)
         wanted = tuple(k for k in slots if affine or fixed.structured[k] is None)
@@ -193,7 +194,7 @@ class Program(Graph):
                 raise Unsuited  # finding that out would cost calls of the user's code
             found = self._sparsity.jacobians(tape, wanted, fixed.nonlinear, fixed.structured.__getitem__)
         except Unsuited:
-            self._unsuited.add((1, slots))
+            self._dense.add(slots)
             return None
         return dict(zip(wanted, found, strict=True))
 
@@ -228,9 +229,10 @@ class Program(Graph):
         self._fixed[slots] = _Fixed(structured, working, nonlinear)
         return self._fixed[slots]
 
-    def _blocks(self, tape: Tape, cotangents: Cotangents) -> tuple[list[Block], Slots]:
+    def _blocks(self, tape: Tape, cotangents: Cotangents, outer: Outer) -> tuple[list[Block], Slots]:
         """Every node's second derivatives, and the arguments that they are in."""
-        slots, blocks = self.slots(cotangents), []
+        slots = self.slots(cotangents)
+        blocks = [Block(k, k, D, False) for k, D in zip(self.slots(outer), outer.values(), strict=True)]
         adjoint = self.adjoints(tape, slots, cotangents.values())
         for k in self.plan(slots):
             node, reads = self.nodes[k], self.reads[k]
@@ -239,8 +241,8 @@ class Program(Graph):
                     blocks.append(Block(reads[i], reads[j], matrix, i != j))
         return blocks, tuple(sorted({k for block in blocks for k in block[:2]}))
 
-    def _product(self, tape: Tape, cotangents: Cotangents) -> Operator:
-        blocks, sides = self._blocks(tape, cotangents)
+    def _product(self, tape: Tape, cotangents: Cotangents, outer: Outer) -> Operator:
+        blocks, sides = self._blocks(tape, cotangents, outer)
         sweep = Sweep(self, tape, sides)
 
         def product(v: Array) -> Array:
@@ -254,32 +256,31 @@ class Program(Graph):
 
         return Operator((self.layout.size,) * 2, product, product)
 
-    def _hessian(self, tape: Tape, cotangents: Cotangents, form: bool = True) -> Matrix | None:
+    def _hessian(self, tape: Tape, cotangents: Cotangents, outer: Outer) -> Matrix | None:
         """The Hessian entry by entry, or None if that is dear. Its work is counted at the first point."""
-        slots, n = self.slots(cotangents), self.layout.size
-        if slots in self._works and self._dear(slots):
+        key, n = (self.slots(cotangents), self.slots(outer)), self.layout.size
+        if n > FEW and self.hessian_work(cotangents, outer) == np.inf:
             return None
-        blocks, sides = self._blocks(tape, cotangents)
-        if (2, slots) not in self._unsuited and (
-            sparse := self._sparse_jacobians(tape, sides, True)
-        ) is not None:
+        blocks, sides = self._blocks(tape, cotangents, outer)
+        if key not in self._dense and (sparse := self._sparse_jacobians(tape, sides, True)) is not None:
             try:
-                H = self._sparsity.hessian(slots, blocks, sparse)
+                H = self._sparsity.hessian(key, hessians.formed(blocks), sparse)
             except Unsuited:
-                self._unsuited.add((2, slots))
+                self._dense.add(key)
             else:
-                self._works[slots] = hessians.planned_work(
-                    self._sparsity.congruences[slots].products, len(blocks)
-                )
+                products = self._sparsity.congruences[key].products
+                self._works[key] = hessians.planned_work(products, len(blocks))
                 return H
         found = dict(zip(sides, self._jacobians(tape, sides), strict=True))
         if n <= FEW and Operator in map(type, found.values()):
-            self._works[slots] = 2 * n * self.gradient_work(slots)
-            return linear.dense(self._product(tape, cotangents)) if form else None
-        terms = hessians.merged([hessians.Term(found[i], B, found[j], both) for i, j, B, both in blocks])
-        if slots not in self._works:
-            self._works[slots] = hessians.work(terms, n)
-        return hessians.total(terms, n) if form and not self._dear(slots) else None
+            self._works[key] = 2 * n * gradient_work(self, key[0] + key[1])
+            return linear.dense(self._product(tape, cotangents, outer))
+        terms = hessians.merged(
+            [hessians.Term(found[i], B, found[j], both) for i, j, B, both in hessians.formed(blocks)]
+        )
+        if key not in self._works:
+            self._works[key] = self._unless_dear(key, hessians.work(terms, n))
+        return hessians.total(terms, n) if self._works[key] < np.inf else None
 
-    def _dear(self, slots: Slots) -> bool:
-        return hessians.is_dear(self._works[slots], self.gradient_work(slots))
+    def _unless_dear(self, key: Key, work: float) -> float:
+        return np.inf if hessians.is_dear(work, gradient_work(self, key[0] + key[1])) else work

@@ -9,8 +9,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from apsmodel.acceleration.choice import SMALL, is_large
 from apsmodel.acceleration.lbfgs import LimitedMemory
-from apsmodel.acceleration.relief import Relieved
+from apsmodel.acceleration.quasi_newton import QuasiNewton
+from apsmodel.acceleration.relief import Continued, Relieved
 from apsmodel.acceleration.search import Search
 from apsmodel.acceleration.shortcut import Shortcut
 from apsmodel.errors import SubsolverError
@@ -38,7 +40,8 @@ from apsmodel.subsolvers.working_set import WorkingSet
 from apsmodel.verdict.judge import Judge, Standard
 from apsmodel.verdict.report import Outcome, Workings
 
-_SMALL = 60  # up to this many unknowns, dense BFGS beats its limited-memory form
+_CAUTION = 1e-3  # on γ₀, where the candidates do not depend on it, and a large one only gets them rejected
+_PATIENCE = 10  # iterations of Gauss-Newton before it gets help
 _INNER_ITERATIONS = 400
 
 # What subsolvers keep from one solve of a problem to the next, for as long as its analysis lives.
@@ -102,6 +105,8 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
         plain = method.own_stepper(objective, start, penalty)
     elif method.form == PROXIMAL_POINT and not (model.exact and (convex or closed or method.accelerate)):
         plain = ProximalPoint(objective, method.subsolver, penalty)
+    elif method.accelerate and is_large(objective.structure) and _descends(model, start):
+        improver = QuasiNewton(model, start)
     elif method.accelerate:
         separate = method.rejects_small or (closed and method.form == PROX_GRADIENT)
         fast = _fast_stepper(base, start, method, separate, closed)
@@ -116,18 +121,30 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
             plain, prober, natural = base if separate else None, fast, search.natural
             if fast.model.gauss_newton:
                 second = Model(objective, [not atom.smooth for atom in objective.atoms])
-                improver = Relieved(search, partial(_relief, second, rounding, method), objective, 10)
+                if objective.n > SMALL and QuasiNewton.suits(second, start):
+                    improver = Continued(search, second, _PATIENCE)
+                else:
+                    improver = Relieved(
+                        search, partial(_relief, second, rounding, method), objective, _PATIENCE
+                    )
             if method.subsolver == "auto" and Shortcut.suits(fast, start):
                 shortcut = Shortcut(fast, start)
     if method.momentum and plain is not None:
         plain = Extrapolated(plain, objective, method.momentum)
     first = natural if natural and plain is None else natural_gamma(model, start, None)
     first = first if shortcut is None else shortcut.first_gamma(first)
+    if isinstance(improver, QuasiNewton):
+        natural, first = first, _CAUTION * first
     for atom, weight, z in zip(objective.atoms, objective.weights, start.arguments, strict=True):
         if isinstance(atom, UserProx) and weight:
             atom.check(z, 0.1 * weight * first)
     workings = Workings(prober, rounding, natural or first, base if plain is base else None)
     return ExactOracle(start, plain, improver, workings, method.demand, shortcut), first
+
+
+def _descends(model: Model, start: Point) -> bool:
+    """Whether quasi-Newton steps apply, and one subproblem is not the whole problem."""
+    return QuasiNewton.suits(model, start) and not Newton(model.objective).exact
 
 
 def _fast_stepper(
@@ -146,7 +163,7 @@ def _fast_stepper(
     simple = all(atom.offers("pieces") or atom.offers("convex_part") for atom in atoms)
     if not simple and objective.structure.affine:
         simple = WorkingSet().refusal(stepper.subproblem(start, 1.0)) is None
-    return stepper if simple and (known or objective.n <= _SMALL or _has_hessian(model, start)) else None
+    return stepper if simple and (known or objective.n <= SMALL or _has_hessian(model, start)) else None
 
 
 def _has_hessian(model: Model, start: Point) -> bool:
@@ -160,7 +177,7 @@ def _has_hessian(model: Model, start: Point) -> bool:
 def _relief(model: Model, rounding: Rounding, method: Method, start: Point) -> Improver:
     """An improver on another model, which starts by measuring its curvature."""
     stepper = ModelStepper(model, Route(), LOOSE)
-    if model.linearised and model.objective.n > _SMALL and not _has_hessian(model, start):
+    if model.linearised and model.objective.n > SMALL and not _has_hessian(model, start):
         return LimitedMemory(stepper)
     search = Search(stepper, rounding, start, method.demand, alone=False)
     search.age = math.inf

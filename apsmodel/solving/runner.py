@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from apsmodel.acceleration.choice import prefers_gradients
 from apsmodel.errors import InfeasibleError, ModelError, SubsolverError
 from apsmodel.language.complexes import ComplexEquality, from_parts
 from apsmodel.language.program import Layout
@@ -28,14 +29,14 @@ from apsmodel.scheme import deadline
 from apsmodel.scheme.result import Result
 from apsmodel.scheme.rules import APS, Rule, always_accepts
 from apsmodel.scheme.run import INTERRUPTED, Ending, Watch, history_of, out_of_time, run
-from apsmodel.solving.effort import data_rows, inner_steps, passes
+from apsmodel.solving.effort import data_rows, inner_steps, is_accelerated, passes
 from apsmodel.solving.options import OptionError, Options
 from apsmodel.steps.custom import CustomStepper, Model, needs_batch, takes_batch
 from apsmodel.steps.start import first_point
 from apsmodel.steps.trial import ModelStepper, Stepper
 from apsmodel.structure.explain import Explanation, explain
 from apsmodel.structure.sampling import expectations
-from apsmodel.structure.structure import FORMS, PROXIMAL_POINT, Structure
+from apsmodel.structure.structure import FORMS, PROX_GRADIENT, PROXIMAL_POINT, Structure
 from apsmodel.structure.thresholds import with_thresholds
 from apsmodel.subsolvers.one_row import OneRowRoute
 from apsmodel.subsolvers.route import SUBGRADIENT
@@ -50,9 +51,17 @@ _INFEASIBLE = Ending(
 
 
 def chosen_form(structure: Structure, options: Options) -> str:
+    if _chooses_by_work(structure, options):
+        return PROX_GRADIENT
     form = options.method if options.method in FORMS else structure.forms[0]
     structure.require(form)
     return form
+
+
+def _chooses_by_work(structure: Structure, options: Options) -> bool:
+    """Whether gradients take the place of the first form. That pays only with their better candidates."""
+    free = options.method == options.subsolver == "auto" and options.batch_size is None
+    return free and is_accelerated(structure, options, 0) and prefers_gradients(structure)
 
 
 def chosen_subsolver(structure: Structure, options: Options) -> str:
@@ -278,4 +287,4 @@ def explain_run(structure: Structure, x: Array, chosen: Options) -> Explanation:
             stepper = ModelStepper(form_model(objective, form), OneRowRoute(subsolver), 0.0)
             with contextlib.suppress(SubsolverError):  # the default start of zero may be outside the domain
                 subsolver = stepper.route.first(stepper.subproblem(objective.at(x), 1.0))
-    return explain(structure, form, subsolver, notes)
+    return explain(structure, form, subsolver, notes, _chooses_by_work(structure, chosen))

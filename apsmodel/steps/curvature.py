@@ -90,18 +90,20 @@ class Shifted:
         self._convex = False
         H = lagrangian.hessian
         if isinstance(H, Operator):
+            self._convex = lagrangian.convex
             return
-        if _semidefinite(H):
+        if lagrangian.convex or _semidefinite(H):
             self.matrix, self._convex = H if linear.entries(H) else None, True
             return
         free, diagonal = self._free(), np.abs(H.diagonal())
-        mask = sp.diags_array(free)
-        H = mask @ H @ mask + sp.diags_array(diagonal * (1 - free))
+        if not free.all():
+            mask = sp.diags_array(free)
+            H = mask @ H @ mask + sp.diags_array(diagonal * (1 - free))
         weights = free * np.maximum(diagonal, _balanced(H) ** 2)
         shifts = (0.0, *(_LEAST_SHIFT * _SHIFT_GROWTH ** np.arange(_SHIFTS)))
-        low, high = -1, len(shifts) - 1  # the least shift that works lies in (low, high]
+        low, high = (0 if free.all() else -1), len(shifts) - 1  # the least that works lies in (low, high]
         while high - low > 1:
-            middle = 0 if low < 0 else (low + min(high, low + 16) + 1) // 2
+            middle = low + 1 if low < 1 else (low + min(high, low + 16) + 1) // 2
             works = _semidefinite(H + sp.diags_array(shifts[middle] * weights))
             low, high = (low, middle) if works else (middle, high)
         self._convex = high == 0

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apsmodel.language import hessians
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator
 from apsmodel.models.linearisation import Model
@@ -66,16 +65,27 @@ class Lagrangian:
     @cached_property
     def hessian(self) -> Matrix:
         """Dense, sparse, or an operator. An entry that is not finite counts as zero."""
-        objective, n = self.model.objective, len(self.size)
-        if not self.exact:
-            parts = [Operator((n, n), self._differenced, self._differenced)]
-        else:
-            parts = [self.program.hessian(self.point.tape, self.cotangents)] if self.cotangents else []
-        which = self.model.linearised
-        for i, J in zip(which, objective.jacobians(self.point, which), strict=True):
-            D = objective.atoms[i].hessian(self.point.arguments[i])
-            parts.append(hessians.sandwich(J, linear.scale_rows(objective.weights[i], D)))
-        return _finite(linear.add(parts)) if parts else linear.sparse(linear.diagonal(np.zeros(n)))
+        n, tape = len(self.size), self.point.tape
+        if self.exact:
+            return _finite(self.program.hessian(tape, self.cotangents, self.outer))
+        measured = Operator((n, n), self._differenced, self._differenced)
+        return linear.add([measured, self.program.hessian_product(tape, {}, self.outer)])
+
+    @property
+    def convex(self) -> bool:
+        """Whether the Hessian is a sum of terms that are each plainly semidefinite."""
+        atoms = (self.model.objective.atoms[i] for i in self.model.linearised)
+        bent = any(atom.weak_convexity for atom in atoms)
+        return not bent and self.program.is_convex(self.point.tape, self.cotangents)
+
+    @cached_property
+    def outer(self) -> dict[int, Matrix]:
+        """The weighted Hessian of each atom that the model linearises."""
+        objective, arguments = self.model.objective, self.point.arguments
+        return {
+            i: linear.scale_rows(objective.weights[i], objective.atoms[i].hessian(arguments[i]))
+            for i in self.model.linearised
+        }
 
     @cached_property
     def kept(self) -> list[tuple[Matrix, Matrix]]:

@@ -44,9 +44,13 @@ _SUBSOLVERS = {
 }
 
 
-def explain(structure: Structure, form: str, subsolver: str, notes: Sequence[str]) -> Explanation:
-    """The explanation of a run in this form. `notes` say what is sampled, if anything is."""
-    return Explanation.of(lambda typeset: _Writer(structure, form, typeset).sections(subsolver, notes))
+def explain(
+    structure: Structure, form: str, subsolver: str, notes: Sequence[str], by_work: bool = False
+) -> Explanation:
+    """The explanation of a run in this form, which may be chosen `by_work`. `notes` say what is sampled."""
+    return Explanation.of(
+        lambda typeset: _Writer(structure, form, typeset, by_work).sections(subsolver, notes)
+    )
 
 
 def _unweighted(part: Part) -> Expr:
@@ -102,8 +106,8 @@ def _listed(items: Sequence[str]) -> str:
 
 
 class _Writer:
-    def __init__(self, structure: Structure, form: str, typeset: bool) -> None:
-        self.structure, self.form, self.typeset = structure, form, typeset
+    def __init__(self, structure: Structure, form: str, typeset: bool, by_work: bool) -> None:
+        self.structure, self.form, self.typeset, self.by_work = structure, form, typeset, by_work
         self.variables = list(structure.layout.slices)
         self.nodes = walk([structure.objective, *structure.constraints])
         self.taken = {getattr(node, "name", None) for node in self.nodes}
@@ -234,7 +238,9 @@ class _Writer:
 
     def why(self) -> Iterator[str]:
         structure, default = self.structure, self.structure.forms[0]
-        if self.form != default:
+        if self.by_work:
+            yield "The objective is smooth, and a gradient costs far less than a step with its Jacobians."
+        elif self.form != default:
             yield "You chose it with the method option."
         elif structure.black_boxes:
             yield f"{self.math(structure.black_boxes[0].source)} is a black box, so it has no model."

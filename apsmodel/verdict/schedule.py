@@ -13,6 +13,7 @@ from apsmodel.verdict.report import Report, Resume
 from apsmodel.verdict.tolerances import Tolerances
 
 _PATIENCE = 200  # iterations without progress: enough to halve γ from any start down to rounding
+_NOISE = 5.0  # an accepted gain of this many floors may be nothing but rounding
 _REJECTED = 30.0  # a rejected step whose promise is within this many floors was probably lost in rounding
 _STUCK = 4  # idle iterations after which noise is suspected
 _RETRY = 4.0  # after a test against rtol fails, the promise must fall this many times before the next
@@ -63,7 +64,7 @@ class Schedule:
             return report.penalty is None or report.penalty.feasible(point)
         if not trials or self._idle < self._next:
             return self._idle >= _PATIENCE
-        if gain <= floor * (1 if step.accepted else _REJECTED) and (own or self._idle):
+        if gain <= floor * (_NOISE if step.accepted else _REJECTED) and (own or self._idle):
             return True
         stuck = self._idle % (2 * _STUCK) == _STUCK or (not step.accepted and step.decrease == 0)
         return self._idle >= _PATIENCE or bool(stuck and own and gain <= tolerances.loosest(witness))

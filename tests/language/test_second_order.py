@@ -7,7 +7,7 @@ import pytest
 
 from apsmodel import atoms
 from apsmodel.atoms.eigenvalues import OfSymmetric
-from apsmodel.language import complexes, matrices, nodes, selection
+from apsmodel.language import complexes, matrices, nodes, selection, sparse
 from apsmodel.language.expression import Constant, Expr, Variable
 from apsmodel.language.functions import FUNCTIONS
 from apsmodel.language.program import Layout, Program
@@ -71,8 +71,13 @@ NODES = {
     selection.Sort: lambda A: np.sort(A**2),
     Recursion: lambda A: Recursion(A[0], A[1:]),
     matrices.Solve: lambda A: matrices.Solve(A[:2]),
+    matrices.DetAngle: lambda A: np.angle(np.linalg.det(A + 0.3j * A.T)),
     matrices.Cholesky: lambda A: matrices.Cholesky(A + A.T),
     matrices.Eigenvalues: lambda A: np.linalg.eigvalsh(A + A.T),
+    matrices.Eigenvectors: lambda A: matrices.Eigenvectors(A + A.T) ** 2,
+    sparse.SparseSolve: lambda A: sparse.SparseSolve(
+        sparse.SparseMatrix(*np.indices((3, 3)).reshape(2, 9), A.ravel(), (3, 3)), A[0] ** 2
+    ),
     matrices.Logarithm: lambda A: matrices.Logarithm(A + A.T),
 }
 

@@ -112,14 +112,14 @@ def test_sparse_logistic_regression(rng, used):
     assert "working-set" in used and result.fun == pytest.approx(reference.solve("CLARABEL"), rel=1e-6)
 
 
-def test_wide_logistic_regression_by_inexact_newton_steps(rng, used):
+def test_wide_logistic_regression(rng):
     A, x = rng.standard_normal((1200, 1000)), aps.Variable(1000)
     y = np.sign(A @ rng.standard_normal(1000))
     result = solved(aps.Logistic(y * (A @ x)) + 50 * aps.SumSquares(x))
     expected = (
         LogisticRegression(C=0.01, fit_intercept=False, tol=1e-10, solver="newton-cg").fit(A, y).coef_[0]
     )
-    assert "first-order" in used and result.x == pytest.approx(expected, abs=1e-7)
+    assert result.x == pytest.approx(expected, abs=1e-7)
 
 
 def test_bounded_least_squares(rng, used):
@@ -143,8 +143,10 @@ def test_a_jacobian_too_large_to_store(rng):
     n = 2**14
     spread = LinearOperator((n, n), lambda v: v.mean() + np.roll(v, 1), lambda u: u.mean() + np.roll(u, -1))
     truth, x = rng.standard_normal(n), aps.Variable(n)
-    result = solved(aps.SumSquares(np.tanh(spread @ x / 2) + x - (np.tanh(spread @ truth / 2) + truth)))
+    misfit = aps.SumSquares(np.tanh(spread @ x / 2) + x - (np.tanh(spread @ truth / 2) + truth))
+    result = solved(misfit, method="prox-linear")
     assert result.subsolver == "first-order" and result.x == pytest.approx(truth, abs=1e-8)
+    assert solved(misfit).x == pytest.approx(truth, abs=1e-8)
 
 
 @pytest.mark.parametrize(("work", "accuracy"), [(None, 1e-7), (1.0, 3e-5)])
