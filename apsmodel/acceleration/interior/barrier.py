@@ -79,7 +79,7 @@ class Barrier:
         self._equalities = self._hard & ~self._sided
         self._begin(problem.start)
         self.held, self._jams, self._idle = self.point.slack > self.room, 0, 0
-        self._filter = Filter(self.point.violation, problem.m)
+        self._filter = Filter(self.point.violation, max(problem.m, problem.n))
         self._differentiate()
         if self._equalities.any():
             self._estimate(self._equalities)
@@ -150,7 +150,14 @@ class Barrier:
         problem, point = self.problem, self.point
         give = problem.curvature + self._rows(point.slack / self.room)
         H, target = problem.hessian(point.at, self.u), np.full(len(self.row), self.mu)
-        self.system.factorise(H, self.J, give)
+        against = problem.convexity * self.u < 0
+        if not against.any():
+            self.system.factorise(H, self.J, give)
+        elif not self.system.attempt(H, self.J, give):
+            # These rows bend the wrong way, as a link under compression does. Reflecting their multipliers
+            # mends that in the rows' own metric, where enough of the identity would freeze every smooth mode.
+            H = problem.hessian(point.at, np.where(against, -self.u, self.u))
+            self.system.factorise(H, self.J, give)
         newton = self._direction(target, point.residual)
         if np.abs(newton.x).max() > _LEAP * (size := 1 + problem.size(point.at).max()):
             self.system.factorise(H, self.J, give, self.system.damping + np.abs(self.force).max() / size)

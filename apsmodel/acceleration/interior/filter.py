@@ -13,9 +13,9 @@ _BLOCKED, _RESETS = 3, 5  # old entries are dropped after so many halvings of a 
 class Filter:
     """The pairs (violation, merit) that no iterate may return to. The constants are Wächter and Biegler's."""
 
-    def __init__(self, violation: float, rows: int) -> None:
+    def __init__(self, violation: float, size: int) -> None:
         self._unit, self._resets = max(1.0, violation), _RESETS
-        self._worst = max(_WORST * self._unit, rows)
+        self._worst = max(_WORST * self._unit, size)
         self._corners: list[tuple[float, float]] = []
 
     def clear(self) -> None:

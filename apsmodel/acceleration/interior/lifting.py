@@ -48,8 +48,8 @@ class Lifting:
     ----------
     program : Program
         Its outputs are the affine rows, the other rows, and the cost. The rows still hold their `shift`.
-    shift, lower, upper, curvature : ndarray
-        One entry a row.
+    shift, lower, upper, curvature, block : ndarray
+        One entry a row. The rows of a block come from one expression.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -64,6 +64,7 @@ class Lifting:
                 self._add(objective.atoms[i], z, objective.weights[i] if objective.counted[i] else math.inf)
         self._rows.sort(key=lambda row: row[0].degree > AFFINE)
         sizes = [r.size for r, _ in self._rows]
+        self.block = np.repeat(np.arange(len(sizes)), sizes)
         self.shift, self.lower, self.upper, self.curvature = (
             np.concatenate([[], *map(np.full, sizes, [getattr(piece, name) for _, piece in self._rows])])
             for name in ("shift", "lower", "upper", "curvature")

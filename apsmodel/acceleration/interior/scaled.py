@@ -15,6 +15,7 @@ from apsmodel.linalg.linear import Array, Matrix
 _MARGIN = 1e-2  # how far inside its bounds an unknown starts, as a share of its unit or of their distance
 _NOISE = 2e-15  # in units
 _NUDGE = 0.1  # the distance, in units, of the second point at which slopes are measured
+_STRAIGHT = 1e-9  # a row that leaves its tangent by this share of its terms shows no curvature
 _VANISHED = 1e-3  # a slope at the start that is below this share of the one at that point says nothing
 
 
@@ -62,6 +63,8 @@ class Scaled:
         The given point, moved inside the simple bounds.
     lower, upper, curvature : ndarray
         Those of the rows.
+    convexity : ndarray
+        For each row, 1 if it looks convex near the start, -1 if concave, and 0 if neither or both.
     simple : ndarray
         The affine rows that read one unknown and have no curvature: bounds, and kinks such as abs(x).
     """
@@ -110,7 +113,9 @@ class Scaled:
         reach = size * self._largest(J, np.arange(self.n) < own)
         # Slopes may vanish at the start itself, so those beside it stand in for them.
         near = self.moved(start, _NUDGE * size * np.random.default_rng(0).uniform(-1, 1, self.n))
+        self.convexity = np.zeros(self.m)
         if not math.isnan(near.cost):
+            self._find_convexity(start, J, near)
             J, beside = self.jacobian(near), np.abs(self.gradient(near))
             found = size * self._largest(J, np.arange(self.n) < own)
             reach = np.where(reach > _VANISHED * found, reach, found)
@@ -123,7 +128,8 @@ class Scaled:
         # The objective's whole response to a move of one unit is shared among the rows.
         slope = (np.abs(start.rows) + _NUDGE * reach) / lifting.curvature
         slope = np.minimum(slope, np.maximum(lifting.upper, -lifting.lower))
-        energy = (gradient @ unit + np.where(slope < math.inf, slope, 0.0) @ reach) / max(self.n, self.m)
+        energy = gradient @ self._travel(J, unit) + np.where(slope < math.inf, slope, 0.0) @ reach
+        energy /= max(self.n, self.m)
         if not math.isfinite(energy + reach.sum()):
             raise Unsuited
         self._energy, self._reach, self._unit = float(energy) or 1.0, reach, unit
@@ -131,6 +137,22 @@ class Scaled:
         self.lower[self._tight.rows], self.upper[self._tight.rows] = -math.inf, math.inf
         self.curvature = lifting.curvature * self._energy / reach**2
         self.start = start._replace(cost=start.cost / self._energy, rows=start.rows / reach)
+
+    def _travel(self, J: Entries, unit: Array) -> Array:
+        """How far each unknown goes when all of the user's move by a unit. A new one follows its rows."""
+        own, travel = self.lifting.objective.n, unit.copy()
+        added = J.columns >= own
+        sums = np.bincount(J.rows, np.abs(J.values) * unit[J.columns] * ~added, self.m)
+        np.maximum.at(travel, J.columns[added], sums[J.rows[added]])
+        return travel
+
+    def _find_convexity(self, start: Values, J: Entries, near: Values) -> None:
+        """A block whose rows all leave their tangents on one side is taken to be convex, or concave."""
+        moves, block = J.values * (near.x - start.x)[J.columns], self.lifting.block
+        bend = near.rows - start.rows - np.bincount(J.rows, moves, self.m)
+        noise = _STRAIGHT * (np.abs(start.rows) + np.bincount(J.rows, np.abs(moves), self.m))
+        up, down = (np.bincount(block, side > noise) > 0 for side in (bend, -bend))
+        self.convexity = (1.0 * up - down)[block]
 
     def _largest(self, J: Entries, weights: Array) -> Array:
         """The largest magnitude in each row of J diag(weights)."""

@@ -24,14 +24,12 @@ class System:
     ----------
     damping : float
         What was added to H to make it positive definite along the rows.
-    work : float
-        The multiplications spent so far.
     """
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m = n, m
         self.ldl: LDL | None = None
-        self.damping = self._last = self.work = 0.0
+        self.damping = self._last = 0.0
         self._pattern: tuple[Array, ...] = ()
 
     def analyse(self, H: Entries, J: Entries) -> LDL:
@@ -53,6 +51,20 @@ class System:
 
     def factorise(self, H: Entries, J: Entries, give: Array, least: float = 0.0) -> None:
         """Factorise, with the least damping found, from `least` up, that gives the inertia of a minimum."""
+        damping = least
+        while not self.attempt(H, J, give, damping):
+            # The schedule of Wächter and Biegler.
+            if damping:
+                damping *= 8 if self._last else 100
+            else:
+                damping = max(self._last / 3, _PRIMAL) if self._last else _FIRST_DAMPING
+            if damping > _MOST_DAMPING:
+                raise Unsuited
+        self._last = damping if damping > least else self._last
+
+    def attempt(self, H: Entries, J: Entries, give: Array, damping: float = 0.0) -> bool:
+        """Factorise with this damping. Whether the inertia is that of a minimum."""
+        deadline.check()
         ldl, n = self.analyse(H, J), self.n
         stiffest = float(np.abs(H.values).max(initial=1.0))
         dual = _DUAL / stiffest
@@ -63,20 +75,9 @@ class System:
         shift = np.concatenate(
             [np.where(self._flat, _PRIMAL * stiffest, _PRIMAL), np.full(len(self._long), -dual)]
         )
-        damping = least
-        while damping < _MOST_DAMPING:
-            deadline.check()
-            negative = ldl.factorise(values, np.concatenate([folded + damping, -give[self._long]]), shift)
-            self.work += ldl.work
-            if negative == len(self._long):
-                self.damping, self._last = damping, (damping if damping > least else self._last)
-                return
-            # The schedule of Wächter and Biegler.
-            if damping:
-                damping *= 8 if self._last else 100
-            else:
-                damping = max(self._last / 3, _PRIMAL) if self._last else _FIRST_DAMPING
-        raise Unsuited
+        negative = ldl.factorise(values, np.concatenate([folded + damping, -give[self._long]]), shift)
+        self.damping = damping
+        return negative == len(self._long)
 
     def solve(self, force: Array, gap: Array, tolerance: float = 1e-8) -> tuple[Array, Array]:
         """dx and du."""
