@@ -31,7 +31,7 @@ _LONG = 0.8  # a step that the sides cut to less than this is centred again
 _LEAP = 100  # a step this many times as long as x has met no curvature, and is damped
 _CENTRINGS, _CORRECTIONS, _HALVINGS = 2, 3, 25
 _JAMMED, _JAMS = 1e-5, 5  # so many steps in a row that are this short end the run
-_IDLE, _IDLES = 1e-7, 25  # and so do so many at one μ that change the cost this little for each unknown
+_IDLE, _IDLES = 1e-7, 25  # and so do so many cut back at one μ, that gain this little for each unknown
 
 
 class Iterate(NamedTuple):
@@ -168,7 +168,7 @@ class Barrier:
             along = self._direction(d.target, point.residual * ~self._equalities)
             d = d._replace(u=np.where(self._equalities, along.u, d.u))
         self.point = trial
-        self._idle += abs(trial.cost - point.cost) < _IDLE * problem.n
+        self._idle += alpha < d.primal and abs(trial.cost - point.cost) < _IDLE * problem.n
         self._jams = self._jams + 1 if alpha < _JAMMED else 0
         dual = d.dual * alpha / d.primal  # the multipliers keep pace with a step that was cut back
         self.u, self.room = self.u + np.where(self._sided, dual, alpha) * d.u, self.room + dual * d.room
