@@ -152,7 +152,8 @@ class Shortcut:
         trial = Trial(
             point, gamma, np.zeros(len(point.x)), 0.0, 0.0, end.gap, _SUBSOLVER, point=point, decrease=0.0
         )
-        trial.subproblem, trial.model = stepper.subproblem(point, gamma), stepper.model.at(point)
+        trial.subproblem = stepper.subproblem(point, gamma, linear.diagonal(end.stiffness))
+        trial.model = stepper.model.at(point)
         trial.multipliers, trial.claim = multipliers, "minimum" if end.convex else "stationary"
         return trial
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from apsmodel.linalg import linear
+from apsmodel.linalg.factorisations import diagonal_of
 from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.objective import Point
 from apsmodel.steps.curvature import DENSE
@@ -41,6 +42,8 @@ def is_balanced(stepper: ModelStepper, trial: Trial, tolerances: Tolerances) -> 
         2 * _least(stepper, trial) * max(CLEAR * max(EPS, trial.precision) * scale, tolerances.enough(trial))
     )
     weights = subproblem.gradient**2 / scale
+    if trial.claim and subproblem.curvature is not None:  # a Newton run's own, which is exact
+        weights = weights + diagonal_of(subproblem.curvature)
     pairs = sorted(
         zip(subproblem.terms, trial.multipliers, strict=True), key=lambda p: linear.entries(p[0].matrix)
     )

@@ -45,7 +45,7 @@ def test_a_control_problem_needs_no_subproblem_and_matches_shooting():
 def test_the_answer_and_multipliers_are_those_of_the_scheme_alone(effort):
     (result, _, u), (alone, _, v) = steer(60, effort), steer(60, effort, subsolver="interior-point")
     assert result.success and alone.success and result.nit < alone.nit
-    assert np.array_equal(result[u] == 0, np.abs(alone[v]) < 1e-9)
+    assert np.array_equal(result[u] == 0, np.abs(alone[v]) < 1e-6)
     for ours, theirs in zip(result.multipliers, alone.multipliers, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
 

@@ -32,6 +32,7 @@ class End(NamedTuple):
     That of a penalty is the constraint's own multiplier, for rows that are not scaled. Unless `exact`, the
     run was cut short or its last digits could not be had. `gap` is what the multipliers lack of being
     complementary, and `convex` says that the Hessian has no negative curvature along the active rows.
+    `stiffness` is the size of its diagonal.
     """
 
     point: Point
@@ -39,6 +40,7 @@ class End(NamedTuple):
     exact: bool
     gap: float
     convex: bool
+    stiffness: Array
 
 
 class PrimalDual:
@@ -83,4 +85,5 @@ class PrimalDual:
         if math.isnan(point.fun) or objective.outside(point, objective.sets) > _ROUNDING * size:
             return None
         multipliers = self.lifting.multipliers(at.x, self.problem.unscaled(u), point.arguments)
-        return End(point, multipliers, exact, self.problem.gap(at, u), self.system.damping <= _FLAT)
+        gap, convex = self.problem.gap(at, u), self.system.damping <= _FLAT
+        return End(point, multipliers, exact, gap, convex, self.problem.stiffness()[: objective.n])

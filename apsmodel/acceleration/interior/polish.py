@@ -28,11 +28,14 @@ def polished(barrier: Barrier) -> tuple[Values, Array] | None:
     side, held = np.zeros(problem.m), barrier.held
     side[barrier.row[held]], u[barrier.row[held]] = barrier.sign[held], barrier.bound[held]
     J, best, least, changes = barrier.J, None, math.inf, _CHANGES
-    force = barrier.gradient + J.pulled(u, problem.n)
+    force, shift = barrier.gradient + J.pulled(u, problem.n), system.dual
     for _ in range(_STEPS):
         free = side == 0
         system.factorise(problem.hessian(at, u), J, np.where(free, curvature, HELD))
         dx, du = system.solve(-force, free * (curvature * u - at.rows), _ENOUGH)
+        system.sharpen()
+        # A step is clipped to the simple bounds, which hides from their rows that it crossed them.
+        aimed = (at.rows + np.bincount(J.rows, J.values * dx[J.columns], problem.m))[problem.simple]
         at, u = problem.moved(at, dx, free), u + free * du
         if math.isnan(at.cost):
             break
@@ -40,7 +43,9 @@ def polished(barrier: Barrier) -> tuple[Values, Array] | None:
         sizes = J._replace(values=np.abs(J.values))
         terms = np.bincount(J.rows, sizes.values * problem.size(at)[J.columns], problem.m) + _LEAST_TERMS
         gap = (at.rows - curvature * u) / terms
-        side = np.where(free, (u > upper) * 1.0 - (u < lower), np.where(side * gap < -_EXACT, 0, side))
+        crossed = side * gap < -_EXACT
+        crossed[problem.simple] |= (side / terms)[problem.simple] * aimed < -_EXACT
+        side = np.where(free, (u > upper) * 1.0 - (u < lower), np.where(crossed, 0, side))
         u = np.clip(np.where(np.abs(u) < _EXACT, 0.0, u), lower, upper)  # noise where no force acts
         force = gradient + J.pulled(u, problem.n)
         forces = (np.abs(gradient) + sizes.pulled(np.abs(u), problem.n)).max() + _LEAST_TERMS
@@ -51,4 +56,5 @@ def polished(barrier: Barrier) -> tuple[Values, Array] | None:
         before, changes = changes, int(np.count_nonzero(free != (side == 0)))
         if settled or changes > max(before, 1):
             break
+    system.dual = shift
     return best if least <= _ENOUGH else None

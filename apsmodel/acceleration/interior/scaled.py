@@ -31,6 +31,9 @@ class Entries(NamedTuple):
         return np.bincount(self.columns, self.values * u[self.rows], n)
 
 
+_NONE = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
 def entries(M: Matrix) -> Entries:
     """The stored entries of a matrix. An operator has none."""
     if isinstance(M, linear.Operator):
@@ -73,7 +76,7 @@ class Scaled:
         self.lifting, self.program = lifting, lifting.program
         self.n, self.m = lifting.layout.size, len(lifting.shift)
         self._energy, self._reach, self._unit = 1.0, np.ones(self.m), np.ones(self.n)
-        x = lifting.extended(x)
+        self._hessian, x = _NONE, lifting.extended(x)
         self._affine = self._entries(self.program.run(x), 0)
         self._find_bounds()
         margin = _MARGIN * np.minimum(size, self._high - self._low)
@@ -82,7 +85,7 @@ class Scaled:
 
     def _entries(self, tape: Any, output: int) -> Entries:
         if not tape[self.program.outputs[output]].size:
-            return Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+            return _NONE
         return entries(self.program.jacobians(tape, (output,))[0])
 
     def _find_bounds(self) -> None:
@@ -205,7 +208,13 @@ class Scaled:
         H = entries(self.program.hessian(at.tape, self.lifting.cotangents(u / self._reach, 1 / self._energy)))
         upper = H.rows <= H.columns
         rows, columns = H.rows[upper], H.columns[upper]
+        self._hessian = H
         return Entries(rows, columns, H.values[upper] * self._unit[rows] * self._unit[columns])
+
+    def stiffness(self) -> Array:
+        """The size of the last Hessian's diagonal, in the user's units."""
+        H = self._hessian
+        return self._energy * np.bincount(H.rows, np.abs(H.values) * (H.rows == H.columns), self.n)
 
     def gap(self, at: Values, u: Array) -> float:
         """The rows' values less ``u * r - curvature * u**2 / 2``, bounded above, in the user's units."""

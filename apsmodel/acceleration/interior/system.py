@@ -15,6 +15,8 @@ _PRIMAL, _DUAL = 1e-9, 1e-9  # the shifts that let a factorisation do without pi
 _FOLDED = 1e-3  # the share of that shift for a row with one entry, which can cancel nothing
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e20
 _REFINEMENTS = 5
+_UNREFINED = 1e-5  # a residual that refinement leaves above this share is the shift's doing
+_SHARPER, _LEAST_DUAL = 1e3, 1e-15
 
 
 class System:
@@ -24,12 +26,14 @@ class System:
     ----------
     damping : float
         What was added to H to make it positive definite along the rows.
+    dual : float
+        The shift of the rows. Refinement cannot take it out where they are nearly dependent.
     """
 
     def __init__(self, n: int, m: int) -> None:
         self.n, self.m = n, m
         self.ldl: LDL | None = None
-        self.damping = self._last = 0.0
+        self.damping, self._last, self.dual = 0.0, 0.0, _DUAL
         self._pattern: tuple[Array, ...] = ()
 
     def analyse(self, H: Entries, J: Entries) -> LDL:
@@ -67,7 +71,7 @@ class System:
         deadline.check()
         ldl, n = self.analyse(H, J), self.n
         stiffest = float(np.abs(H.values).max(initial=1.0))
-        dual = _DUAL / stiffest
+        dual = self.dual / stiffest
         self._slope, self._stiff = J.values[self._folded], 1 / (give + dual * _FOLDED)
         folded = np.bincount(self._column, self._slope**2 * self._stiff[self._row], n)
         values = np.concatenate([H.values, J.values[self._kept]])
@@ -78,6 +82,12 @@ class System:
         negative = ldl.factorise(values, np.concatenate([folded + damping, -give[self._long]]), shift)
         self.damping = damping
         return negative == len(self._long)
+
+    def sharpen(self) -> None:
+        """Lighten the shift of the rows, if the last solve could not take it out."""
+        assert self.ldl is not None
+        if self.ldl.error > _UNREFINED:
+            self.dual = max(self.dual / _SHARPER, _LEAST_DUAL)
 
     def solve(self, force: Array, gap: Array, tolerance: float = 1e-8) -> tuple[Array, Array]:
         """dx and du."""
