@@ -18,6 +18,8 @@ from apsmodel.subsolvers.screening import screened
 from apsmodel.subsolvers.subproblem import SETTLED, Accuracy, Solution, Subproblem
 
 _ITERATIONS = 120
+_BOOST = 1e6  # of μ in a second start. A start too close to the boundary jams, and one too far costs little
+_JAMMED, _EARLY = 0.1, 3  # so short a step, among so many first ones, shows that the constraints are far off
 
 
 class InteriorPoint:
@@ -54,8 +56,7 @@ class InteriorPoint:
             if best is None:
                 check_feasible(saddle)
             if (best is None or _is_poor(saddle, best, accuracy)) and not deadline.overdue():
-                # A start too close to the boundary is the usual cause, and one too far costs little.
-                again = _minimise(saddle, accuracy, 1e6)
+                again = _minimise(saddle, accuracy, _BOOST)
                 best = _better(best, again) if best and again else best or again
             if best is None:
                 raise SubsolverError("The interior-point method made no progress.")
@@ -112,11 +113,13 @@ def _minimise(saddle: Saddle, accuracy: Accuracy, boost: float = 1.0) -> Point |
         return None
     floor = EPS**2 * min(path.change, saddle.layout.span.dot(np.abs(saddle.b)) or EPS * path.change)
     stalls, idle, least, refine = 0, 0, np.inf, False
-    for _ in range(_ITERATIONS):
+    for count in range(_ITERATIONS):
         if deadline.overdue():
             best = _better(best, path.certify(relative))
             break
         length = path.advance(refine)
+        if length < _JAMMED and count < _EARLY and boost == 1 and not saddle.feasible:
+            return _minimise(saddle, accuracy, _BOOST)
         complementarity = path.complementarity
         idle, least = (0, complementarity) if complementarity < least / 2 else (idle + 1, least)
         if idle > 15 or not 1e-70 * path.change < complementarity < 1e40 * path.change:
