@@ -233,7 +233,8 @@ class Recording:
 
     def made(self, found: Any, call: Callable[[], Call]) -> Any:
         """What a rule gave, as the copy is to see it."""
-        is_ours = package_of(getattr(found, "func", found)) == OURS and not isinstance(found, Expr | tuple)
+        inner = found.__func__ if type(found) is MethodType else getattr(found, "func", found)
+        is_ours = package_of(inner) == OURS and not isinstance(found, Expr | tuple)
         if is_ours and not getattr(type(found), "outranks_expressions", False):
             return Outcome(call(), self, found)
         return self._shown(found)

@@ -1,13 +1,11 @@
 """Every rule, held to the real call and to differences of it, to second order."""
 
-import ast
 import cmath
 import contextlib
 import functools
-import inspect
+import math
 import pickle
 import re
-from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
@@ -27,12 +25,13 @@ from scipy import (
 )
 
 from apsmodel.errors import ModelError
-from apsmodel.language.complexes import Complex, parts_of, to_parts
-from apsmodel.language.expression import BUILDERS, TRACING, Variable, build
-from apsmodel.language.nodes import as_expr, holds_expressions
+from apsmodel.language.complexes import from_parts
+from apsmodel.language.expression import BUILDERS, Variable
 from apsmodel.language.program import Layout, Program
 from apsmodel.linalg import linear
-from apsmodel.tracing.rules import TAKE_LISTS, laws, load_rules
+from apsmodel.tracing.complex_calls import on_parts
+from apsmodel.tracing.rules import laws, load_rules
+from apsmodel.tracing.tracer import Tracer
 
 load_rules()
 rng = np.random.default_rng(0)
@@ -42,6 +41,7 @@ DATA |= {"u": np.array([0, 0.3, 0.55, 1]), "W": sparse.csc_array(np.triu(DATA["S
 DATA["G"] = np.where([[0, 1, 0, 0], [0, 0, 0, 1], [1, 0, 0, 1]], np.nan, DATA["T"][0])
 MODULES = (
     cmath,
+    math,
     fft,
     fftpack,
     integrate,
@@ -104,28 +104,6 @@ def distributions():
                 yield f"stats.{name}.{spelt}({', '.join(call)})"
 
 
-def routed(function, *args, **options):
-    """The call, by its rule if it has one and meets an expression."""
-    key, own = function, ()
-    if inspect.ismethod(function):
-        key, own = function.__func__, (function.__self__,)
-    elif isinstance(getattr(function, "__self__", None), np.ufunc):
-        key = function.__self__, function.__name__
-    elif type(function).__call__ in BUILDERS:
-        key, own = type(function).__call__, (function,)
-    if isinstance(key, Hashable) and key in BUILDERS and holds_expressions([args, list(options.values())]):
-        if key not in TAKE_LISTS:
-            args = [as_expr(a) if type(a) is list and holds_expressions(a) else a for a in args]
-        return build(key, *own, *args, **options)
-    return function(*args, **options)
-
-
-class Routing(ast.NodeTransformer):
-    def visit_Call(self, node):
-        self.generic_visit(node)
-        return ast.Call(ast.Name("routed", ast.Load()), [node.func, *node.args], node.keywords)
-
-
 def function_of(source):
     source = re.sub(r"\bP\b", "(Q @ Q.conj().T + np.eye(4))", source)
     names = [name for name in SHAPES if re.search(rf"(?<![.'])\b{name}\b(?!=)", source)]
@@ -133,29 +111,25 @@ def function_of(source):
 
 
 def check(source, complex_unknowns):
+    """Whether the call is traced. If so, its value and derivatives must be right."""
     text, names = function_of(source)
-    function = eval(text, DATA)
-    traced = eval(
-        compile(ast.fix_missing_locations(Routing().visit(ast.parse(text, mode="eval"))), "", "eval"),
-        DATA | {"routed": routed},
-    )
     variables = [Variable(SHAPES[name] + (2,) * complex_unknowns) for name in names]
-    TRACING.active = True
-    try:
-        result = as_expr(traced(*(map(Complex.of_parts, variables) if complex_unknowns else variables)))
-    finally:
-        TRACING.active = False
+    z, v, w = np.random.default_rng(1).uniform(0.5, 1.5, (3, Layout(variables).size))
+    start, function = Layout(variables).split(z), eval(text, DATA)
+    sample = function(*(map(from_parts, start.values()) if complex_unknowns else start.values()))
+    function = on_parts(function, [complex_unknowns] * len(names), np.iscomplexobj(sample))
+    tracer = Tracer(start)
+    result = tracer.apply(function, variables)
+    if tracer.calls:
+        return False
     assert repr(result)
     variables, result = pickle.loads(pickle.dumps((variables, result)))
     layout = Layout(variables)
-    program = Program([parts_of(result) if result.is_complex else result], layout)
+    program = Program([result], layout)
 
     def real(z):
-        values = [(v @ [1, 1j])[()] if complex_unknowns else v for v in layout.split(z).values()]
-        value = np.asarray(function(*values))
-        return to_parts(value + 0j) if result.is_complex else np.real_if_close(value) * 1.0
+        return np.asarray(function(*layout.split(z).values()), float)
 
-    z, v, w = np.random.default_rng(1).uniform(0.5, 1.5, (3, layout.size))
     v, w, tape, value = v - 1, w - 1, program.run(z), real(z)
     used = np.isfinite(value)
     size = 1 + np.abs(value[used]).max()
@@ -164,7 +138,7 @@ def check(source, complex_unknowns):
     close(tape[program.outputs[0]], value, rtol=1e-9, atol=1e-12 * size)
     assert program.exact
     if not result.degree:
-        return
+        return True
     u = np.random.default_rng(2).normal(size=value.shape) * used
     slope = np.where(used, real(z + 1e-6 * v) - real(z - 1e-6 * v), 0.0) / 2e-6
     J = program.jacobians(tape, (0,))[0]
@@ -179,11 +153,10 @@ def check(source, complex_unknowns):
     bend = np.sum(u * sum(corners)) / 4e-8
     for H in (program.hessian(tape, {0: u[()]}), program.hessian_product(tape, {0: u[()]})):
         close(w @ (H @ v), bend, rtol=1e-3, atol=1e-5 * size)
+    return True
 
 
 CALLS = [*listed(), *entrywise(), *distributions()]
-# With complex arguments, these drop an imaginary part, or mix real and complex Schur forms.
-LOSSY = r"dtype=|insert\(b|gradient\(b|savgol|splev|UnivariateSpline|sylvester|rect|simpson.*dx"
 OPERATORS = "__call__ absolute repr getitem less less_equal greater greater_equal equal not_equal"
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -191,10 +164,10 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("family", CALLS)
 def test_a_call_has_its_real_value_and_derivatives(family):
     for source in expanded(family):
-        check(source, False)
+        assert check(source, False), source
 
 
-def test_a_call_of_complex_unknowns_is_right_or_refused():
+def test_a_call_of_complex_unknowns_is_right_or_is_differenced():
     understood = 0
     for source in (source for family in listed() for source in expanded(family)[::5]):
         text, names = function_of(source)
@@ -202,10 +175,8 @@ def test_a_call_of_complex_unknowns_is_right_or_refused():
             eval(text, DATA)(*(rng.random(SHAPES[name]) + 1j * rng.random(SHAPES[name]) for name in names))
         except (TypeError, ValueError, RuntimeError):  # the library takes no complex numbers here
             continue
-        with contextlib.suppress(ModelError):
-            if not re.search(LOSSY, source):
-                check(source, True)
-                understood += 1
+        with contextlib.suppress(ModelError):  # complex numbers have no order
+            understood += check(source, True)
     assert understood > 300
 
 

@@ -122,7 +122,7 @@ class _Frozen:
 
     def __getattr__(self, method: str) -> Any:
         if method not in (*_METHODS, "pdf", "logpdf", "pmf", "logpmf"):
-            raise UntraceableError(f"{self.dist.name}(...).{method} cannot be applied to expressions.")
+            raise AttributeError(method)  # so the real distribution is asked
         return partial(_of_frozen, method, self)
 
 
