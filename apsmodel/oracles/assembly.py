@@ -15,6 +15,7 @@ from apsmodel.acceleration.quasi_newton import QuasiNewton
 from apsmodel.acceleration.relief import Continued, Relieved
 from apsmodel.acceleration.search import Search
 from apsmodel.acceleration.shortcut import Shortcut
+from apsmodel.acceleration.valley import Valley
 from apsmodel.errors import SubsolverError
 from apsmodel.language.program import Program
 from apsmodel.linalg.linear import Array, Operator
@@ -127,6 +128,8 @@ def exact_oracle(objective: Objective, start: Point, method: Method) -> tuple[Ex
                     improver = Relieved(
                         search, partial(_relief, second, rounding, method), objective, _PATIENCE
                     )
+            if convex and objective.n <= DENSE:
+                improver = Valley(improver, fast, rounding)
             if method.subsolver == "auto" and Shortcut.suits(fast, start):
                 shortcut = Shortcut(fast, start)
     if method.momentum and plain is not None:

@@ -22,6 +22,7 @@ import scipy.sparse as sp
 from apsmodel.errors import ModelError, SubsolverError
 from apsmodel.linalg.linear import Array, Matrix
 from apsmodel.models.objective import Point
+from apsmodel.steps.active import normals
 from apsmodel.steps.curvature import Reduced, Shifted, curvature_of
 from apsmodel.steps.lagrangian import Lagrangian
 from apsmodel.steps.rounding import CLEAR, EPS
@@ -126,6 +127,8 @@ class Certificate:
         elif found.verdict is Verdict.STATIONARY and not lagrangian.exact and curvature.downhill():
             # No minimum has such a Hessian. If the differences are wrong, they must not hide a slope.
             found = self._freed(found, None) or found
+        elif found.verdict is Verdict.BLOCKED and rechecks and _lets_go(lagrangian, witness, found.trial):
+            return self._by_decrement(point, found.trial or witness, 0)
         undamped = (first and first.undamped) or found.undamped
         return replace(found, curvature=curvature, undamped=undamped)
 
@@ -259,6 +262,14 @@ class Certificate:
             if B is None:
                 raise
             return None  # not every atom has a subsolver beside a curvature matrix
+
+
+def _lets_go(lagrangian: Lagrangian, witness: Trial, trial: Trial | None) -> bool:
+    """Whether differences were taken along the witness's active set, and the trial has fewer active rows."""
+    if lagrangian.exact or trial is None:
+        return False
+    before, after = (sum(rows.shape[0] for rows in normals(t, lagrangian.size)) for t in (witness, trial))
+    return after < before
 
 
 def _is_curved(trial: Trial) -> bool:

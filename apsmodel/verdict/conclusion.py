@@ -15,7 +15,7 @@ from apsmodel.verdict import edges, endings, runaway
 from apsmodel.verdict.certificate import Certificate, Finding, Verdict
 from apsmodel.verdict.descent import off_saddle, off_symmetry
 from apsmodel.verdict.feasibility import Feasibility
-from apsmodel.verdict.report import Answer, Decision, Report, Resume
+from apsmodel.verdict.report import Answer, Decision, Minimiser, Report, Resume
 from apsmodel.verdict.restoration import in_sets
 from apsmodel.verdict.sides import across_kinks
 from apsmodel.verdict.tolerances import LOOSEST
@@ -26,7 +26,15 @@ _FAIR = 4.0  # a point off the model's step must gain this many times the least 
 class Conclusion:
     """What follows when the certificate has found no descent at a point."""
 
-    def __init__(self, certificate: Certificate, finding: Finding, point: Point, path: runaway.Path) -> None:
+    def __init__(
+        self,
+        certificate: Certificate,
+        finding: Finding,
+        point: Point,
+        path: runaway.Path,
+        minimise: Minimiser,
+    ) -> None:
+        self._minimise = minimise
         self.certificate, self.finding, self.point, self.path = certificate, finding, point, path
         self.objective, self.tolerances = certificate.objective, certificate.tolerances
         self.stationary = finding.verdict is Verdict.STATIONARY
@@ -106,14 +114,15 @@ class Conclusion:
         return Answer(endings.SOLVED, self.point, stationarity=0.0) if penalty.stands_alone else None
 
     def _run_off(self, trial: Trial) -> Decision:
-        undamped, tolerances = self.finding.undamped, self.tolerances
-        if undamped is None or self.certificate.model.exact or tolerances.rtol:
+        tolerances, objective = self.tolerances, self.objective
+        if self.certificate.model.exact or tolerances.rtol:
             return None
-        running = runaway.in_valley(self.certificate.stepper, self.path, undamped)
-        if not len(running) and self.stationary and trial.origin is self.point:
-            found = runaway.on_plateau(self.objective, self.path, trial, _FAIR * tolerances.worth(trial))
-            if isinstance(found, Trial):
-                return Resume(found) if tolerances.accelerated else None
-            running = found
-        layout = self.objective.structure.layout
-        return endings.undetermined(layout, self.point.x, running) if len(running) else None
+        worth = _FAIR * tolerances.worth(trial)
+        found = runaway.in_valley(
+            objective, self.path, replace(trial, origin=self.point), worth, self._minimise
+        )
+        if not (isinstance(found, Trial) or len(found)) and self.stationary and trial.origin is self.point:
+            found = runaway.on_plateau(objective, self.path, trial, worth)
+        if isinstance(found, Trial):
+            return Resume(found) if tolerances.accelerated else None
+        return endings.undetermined(objective.structure.layout, self.point.x, found) if len(found) else None

@@ -148,7 +148,7 @@ class Judge:
             return self._descended(report, finding, point)
         if finding.trial is not None:
             self._left = certificate.tolerances.share(finding.trial, finding.left)
-        conclusion = Conclusion(certificate, finding, point, self._path)
+        conclusion = Conclusion(certificate, finding, point, self._path, self._minimise)
         if (objection := conclusion.objection(report, self._feasibility)) is not None:
             return objection
         if self._epsilon is not None:

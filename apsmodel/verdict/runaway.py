@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from apsmodel.errors import SubsolverError
-from apsmodel.linalg import linear
+from apsmodel.errors import ModelError, SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
-from apsmodel.steps.trial import ModelStepper, Trial, land, moved_to, terms_of
+from apsmodel.steps.penalty import ACCEPTABLE
+from apsmodel.steps.trial import Trial, land, moved_to, terms_of
+from apsmodel.verdict.report import Minimiser
 
 _FAR = 1e30  # times the start's size: past any quantity in any units, and well short of overflow
 _SETTLED = 1e-3  # the objective has settled once it changes by less than this share
 _NEAR_ZERO = 1e-6  # or, on its way to zero, by that share of this much of the run's decrease
-_GROWTH = 30.0  # an unknown has run off if it grows this many times after that
-_SLIGHT = 1e-6  # an unknown is not determined if doubling it costs less than this share of the objective,
-_DAMPED = 0.1  # or if this share of what holds it is only the damping of the test
+_GROWTH = 10.0  # an unknown has run off if it grows this many times after that
+_SLIGHT = 1e-6  # an unknown is not determined if doubling it costs less than this share of the objective
+_FARTHER, _ITERATIONS = 2.0, 60  # that doubling, and the run that adjusts the other unknowns to it
 _RESTLESS = 1e-3  # a step that gains nothing is suspect if it is this share of the way that x has come
 _NONE = np.arange(0)
 
@@ -61,31 +61,29 @@ class Path:
         return np.abs(step) > _RESTLESS * np.abs(x - self.start.x)
 
 
-def in_valley(stepper: ModelStepper, path: Path, trial: Trial) -> Array:
-    """The unknowns that have run off along a curved valley, in which their effects cancel one another.
+def in_valley(
+    objective: Objective, path: Path, trial: Trial, worth: float, minimise: Minimiser
+) -> Trial | Array:
+    """The unknowns that have run off along a curved valley, or a lower point further along it.
 
-    They have grown since the objective settled, and the least damped model gives way to a slight push on one.
+    They have grown since the objective settled, and a run from twice as far out neither returns nor ends
+    higher.
     """
-    point, subproblem, grown = trial.origin, trial.subproblem, path.grown(trial.origin.x)
-    if subproblem is None or not grown.any():
+    point, grown = trial.origin, path.grown(trial.origin.x)
+    if not grown.any():
         return _NONE
-    bend = 0.0 if subproblem.curvature is None else subproblem.curvature.diagonal()
-    bend = bend + sum(
-        t.weight * linear.column_squares(t.matrix) for t in terms_of(trial) if not t.atom.is_set
-    )
-    effects = grown * bend * point.x**2
-    if not effects[j := int(effects.argmax())] > point.size:
-        return _NONE
-    push = np.zeros(len(point.x))
-    push[j] = _SLIGHT * point.size / point.x[j]
     try:
-        change = (
-            stepper.solve(point, replace(subproblem, gradient=subproblem.gradient - push)).step - trial.step
-        )
-    except SubsolverError:
+        farther = minimise(objective.structure, np.where(grown, _FARTHER * point.x, point.x), _ITERATIONS)[1]
+    except (SubsolverError, ModelError):  # the objective is not defined there
         return _NONE
-    held_by_damping = 2 * subproblem.proximal(change) > _DAMPED * (push @ change) > 0
-    return np.flatnonzero(grown) if held_by_damping or change[j] / point.x[j] > 1 else _NONE
+    there = objective.at(farther.x)
+    stayed = grown & (np.abs(there.x) > math.sqrt(_FARTHER) * np.abs(point.x))
+    gain = objective.difference(point, there)
+    if not gain > -_SLIGHT * point.size or farther.violation > max(objective.violation(point), ACCEPTABLE):
+        return _NONE
+    if gain > max(worth, _SLIGHT * point.size):
+        return moved_to(objective, point, there, trial.gamma)
+    return np.flatnonzero(stayed)
 
 
 def on_plateau(objective: Objective, path: Path, trial: Trial, worth: float) -> Trial | Array:

@@ -59,7 +59,7 @@ class Tolerances:
 
     def worth(self, trial: Trial) -> float:
         """The least actual decrease that is worth going on for."""
-        scale, floor = self.sizes.measure(trial)
+        scale, floor = self.local_scale(trial), self.sizes.measure(trial)[1]
         # A step can gain by the tolerance to which an iterative subsolver meets the sets.
         inexact = LOOSEST * scale if self.objective.sets else min(LOOSEST * scale, 2 * floor)
         return max(self.enough(trial) / 4, inexact if trial.precision else 0.0)
@@ -67,7 +67,7 @@ class Tolerances:
     def rounding(self, trial: Trial) -> float:
         """The largest promise that the rounding of x or the subsolver's error could keep from showing."""
         point, (scale, floor) = trial.origin, self.sizes.measure(trial)
-        bound = CLEAR * max(trial.precision, EPS) * scale + floor
+        bound = CLEAR * (max(trial.precision, EPS) * scale + self.sizes.negligible(trial)) + floor
         # Beside a singularity one unknown's rounding is worth a great deal, and must not excuse the rest.
         if self.objective.structure.affine:
             return bound
@@ -83,7 +83,7 @@ class Tolerances:
 
     def loosest(self, trial: Trial) -> float:
         """The most that a subsolver's error may hide."""
-        scale, floor = self.sizes.measure(trial)
+        scale, floor = self.local_scale(trial), self.sizes.measure(trial)[1]
         return max(LOOSEST * scale, floor, self._cancelled(trial.origin), self.rtol * abs(trial.origin.fun))
 
     def is_unreliable(self, trial: Trial) -> bool:
