@@ -33,6 +33,9 @@ from apsmodel.language.nodes import (
 )
 
 MAX_ADDITIONS = 500_000  # in one trace, where an array of scalar expressions can multiply their number
+TOO_MANY_ADDITIONS = (
+    f"It makes more than {MAX_ADDITIONS:,} separate additions. Write its loops as array operations."
+)
 _NUMBERS = frozenset({float, int, np.float64, np.int64})
 _MATRICES = (np.matrix, sp.spmatrix)
 _PLAIN = frozenset({Combination, Elementwise, Take})  # the usual operands, which need no conversion
@@ -107,9 +110,7 @@ def add(a: Any, b: Any, sign: float = 1.0) -> Expr:
         a, b = as_expr(a), as_expr(b)
     TRACING.additions -= 1
     if TRACING.additions < 0:
-        refuse(
-            f"It makes more than {MAX_ADDITIONS:,} separate additions. Write its loops as array operations."
-        )
+        refuse(TOO_MANY_ADDITIONS)
     shape = broadcast(a, b) if b.shape else a.shape
     return Combination((a, b), (1.0, sign), 0.0, shape, a.degree if a.degree > b.degree else b.degree)
 

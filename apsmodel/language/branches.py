@@ -71,8 +71,19 @@ def _number(node: Expr) -> float | None:
     return float(node.data) if type(node) is Constant and not node.shape else None
 
 
+def _settled(branch: Any, condition: Any, holds: bool) -> Expr:
+    """The branch without a choice of its own that the condition decides, as after ``a[m] = u; a[~m] = v``."""
+    if type(branch) is Where and not branch.logical:
+        inner: Any = branch.args[0]
+        reverse = inner.strict != condition.strict
+        if (opposite if reverse else same)(branch.switch, condition.args[0]):
+            taken = branch.args[1 if holds != reverse else 2]
+            return taken if taken.shape == branch.shape else branch
+    return branch
+
+
 def _chosen(condition: Expr, a: Any, b: Any) -> Where:
-    args = condition, as_expr(a), as_expr(b)
+    args = condition, _settled(as_expr(a), condition, True), _settled(as_expr(b), condition, False)
     for pair in itertools.combinations(args, 2):
         arithmetic.broadcast(*pair)  # raises if the shapes do not fit
     return Where(*args)

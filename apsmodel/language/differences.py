@@ -29,7 +29,6 @@ _LEVEL = 1e-9  # so does a bend below this share of the value, where the slope i
 _FAINT = 1e-8  # a change below this share of the value has lost half its digits
 _RESOLVED = 1e-2  # two steps that agree this well have both seen the function, and not jumped over it
 _SPARSE_FROM = 40  # with fewer unknowns, looking for a pattern costs about as much as it saves
-UNKNOWN = 1e100  # the error of a slope that could be seen from one side only. Unlike inf, 0 times it is 0
 MAX_DIFFERENCED = 20_000  # the most unknowns that are moved one at a time
 
 
@@ -69,8 +68,6 @@ class Differences:
         self._start, self.lower, self.upper, self._given = start, lower, upper, pattern
         self._groups: list[Group] | None = None
         self._pattern: Any = None
-        self.at: Any = None  # the point of the latest Jacobian
-        self._latest: list[tuple[Probe, bool]] = []
         self._settled: dict[int, Probe] = {}  # by group: the probe whose step was last confirmed
 
     def afresh(self) -> Differences:
@@ -108,34 +105,15 @@ class Differences:
     @np.errstate(all="ignore")
     def jacobian(self, f: Callable[[Array], Array], x: Array, here: Array) -> Matrix:
         """The Jacobian at x, where f is `here`."""
-        self.at = x.copy()
         for _ in range(2):
             groups = self.groups(f, x, len(here))
-            self._latest = [self._best(f, x, here, k) for k in range(len(groups))]
-            J = self._matrix([probe.slopes for probe, _ in self._latest], len(here))
+            J = self._matrix([self._best(f, x, here, k).slopes for k in range(len(groups))], len(here))
             if self._pattern is None or self._given is not None or self._explains(J, f, x, here):
                 return J
             wider = self._seen(f, x, len(here))  # the function reads other unknowns here than it did before
             self._use(None if wider is None else wider + self._pattern, len(here), len(x))
         self._use(None, len(here), len(x))
         return self.jacobian(f, x, here)
-
-    @np.errstate(all="ignore")
-    def errors(self, f: Callable[[Array], Array], x: Array, here: Array) -> Matrix:
-        """An estimate of the error of each entry of the latest Jacobian, which was the one at x."""
-        columns = []
-        for group, (probe, walled) in zip(self._groups or [], self._latest, strict=True):
-            if walled:
-                columns.append(np.full(len(probe.slopes), UNKNOWN))
-                continue
-            shorter = self._probe(f, x, here, group, probe.step / 3)
-            # The one-sided slopes differ by bend / length. That falls with the step unless there is a kink.
-            ratio = shorter.lengths / probe.lengths
-            kink = np.abs(shorter.bends / shorter.lengths - ratio * probe.bends / probe.lengths)
-            rounding = _EPS * np.abs(here[group.rows]) / probe.lengths
-            error = 2 * np.abs(probe.slopes - shorter.slopes) + 0.75 * kink + rounding
-            columns.append(np.where(np.isinf(probe.lengths), 0.0, np.nan_to_num(error, nan=UNKNOWN)))
-        return self._matrix(columns, len(here))
 
     def _matrix(self, columns: list[Array], rows: int) -> Matrix:
         if self._pattern is None:
@@ -190,8 +168,8 @@ class Differences:
         slopes, bends = du / u - half_curvature * u, 2 * half_curvature * u * u
         return Probe(step, lengths, slopes, bends, max(first, second), bool(first and second))
 
-    def _best(self, f: Callable[[Array], Array], x: Array, here: Array, k: int) -> tuple[Probe, bool]:
-        """The best probe of group k, and whether the function is undefined on one side."""
+    def _best(self, f: Callable[[Array], Array], x: Array, here: Array, k: int) -> Probe:
+        """The best probe of group k. It is one-sided where the function is undefined on the other side."""
         group, known = (self._groups or [])[k], self._settled.get(k)
         sizes = np.maximum(np.abs(x[group.entries]), self._floors[group.entries])
         longest = min(_LONGEST, _FARTHEST * max(1.0, 1 / sizes.max()))
@@ -199,16 +177,16 @@ class Differences:
         first = probe(min(known.step, longest) if known else _USUAL)
         ladder = _Ladder(probe, first, float(np.abs(here[group.rows]).max()), longest)
         if known and ladder.still_suits(known):
-            return first, False
+            return first
         best, resolved = ladder.search()
         if resolved:
             self._settled[k] = best
         else:
             self._settled.pop(k, None)
         if best.finite:
-            return best, False
+            return best
         forwards = probe(first.step, 1.0)
-        return forwards if forwards.finite else probe(first.step, -1.0), True
+        return forwards if forwards.finite else probe(first.step, -1.0)
 
 
 class _Ladder:

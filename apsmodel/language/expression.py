@@ -17,7 +17,7 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
-from apsmodel.language.interop import adopt_libraries
+from apsmodel.language.interop import adopt_libraries, failing_call
 from apsmodel.linalg.linear import Array, Matrix, identity
 
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
@@ -55,6 +55,15 @@ def refuse(message: str) -> NoReturn:
     """Raise `UntraceableError`, and spoil the current trace even if the error is caught."""
     TRACING.refusal = message
     raise UntraceableError(message)
+
+
+def _check_caller() -> None:
+    """In algebra, refuse a library's call that would otherwise end in an error of its own."""
+    if not TRACING.active and (name := failing_call()):
+        refuse(
+            f"{name} cannot be applied to an expression in algebra. Call it inside a function, such as the "
+            "objective itself or Residual(lambda x: ...), where it is traced or differenced."
+        )
 
 
 def builds(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -153,6 +162,10 @@ def _forward(function: Any) -> Callable[..., Any]:
         return build(function, self, *args, **kwargs)
 
     return method
+
+
+def _reflected(function: Any) -> Callable[[Any, Any], Any]:
+    return lambda self, other: build(function, other, self)
 
 
 def _operator(function: Any, reflected: bool = False) -> Callable[[Any, Any], Any]:
@@ -311,8 +324,11 @@ class Expr:
     __or__ = __ror__ = _forward(np.logical_or)
     __xor__, __invert__ = _forward(np.logical_xor), _forward(np.logical_not)
     __floordiv__, __mod__, __round__ = _forward(np.floor_divide), _forward(np.mod), _forward(np.round)
+    __rfloordiv__, __rmod__ = _reflected(np.floor_divide), _reflected(np.mod)
     __getitem__ = _forward(operator.getitem)
     __hash__ = object.__hash__
+    # A traced function that copies its argument must get the same unknowns.
+    __deepcopy__ = property(lambda self: (lambda memo: self) if TRACING.active else None)
 
     def __len__(self) -> int:
         if self.pending or not self.shape:
@@ -323,6 +339,7 @@ class Expr:
         return (self[i] for i in range(len(self)))
 
     def _needs_number(self, *_: Any) -> NoReturn:
+        _check_caller()
         refuse(
             "An expression cannot be turned into a number or tested. It has no value until the problem is "
             "solved: use NumPy's functions (np.exp, np.maximum) in place of math's, float and if."
@@ -350,6 +367,7 @@ class Expr:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         adopt_libraries()
+        _check_caller()
         if dtype is not None and np.dtype(dtype) != object:
             self._needs_number()
         cells = np.empty(self.size, object)

@@ -7,13 +7,18 @@ asks the expression. Their products are wrapped to ask first. Any other operand 
 from __future__ import annotations
 
 import functools
+import inspect
 import sys
+import threading
 from collections.abc import Callable
+from types import CellType, FunctionType
 from typing import Any
 
+import numpy as np
 import scipy.sparse.linalg  # noqa: F401  (so that it is adopted whenever the user imports it)
 
 _OURS = __name__.partition(".")[0] + "."
+_NUMERICAL = ("scipy", "sklearn", "skimage", "statsmodels")
 
 # A library's method, and the expression's method that answers for it.
 _ENTRYWISE = {f"__{name}__": f"__r{name}__" for name in ("add", "sub", "mul", "truediv")}
@@ -54,3 +59,57 @@ def _asking_first(method: Callable[..., Any], name: str, answer: str) -> Callabl
         return result.ravel() if name.endswith("matvec") and len(x.shape) == 1 else result
 
     return product
+
+
+class _Rehearsal(threading.local):
+    running = False
+    passed: Any = None  # the frame whose call was last seen to work
+
+
+_REHEARSAL = _Rehearsal()
+
+
+def failing_call() -> str | None:
+    """The name of the library's function that is reading an expression, if it cannot work with one.
+
+    Some of them work on an array of expressions, so the call is rehearsed with the arguments that it holds.
+    """
+    frame: Any = sys._getframe(1)
+    while frame is not None and _package(frame) in (_OURS[:-1], "numpy"):
+        frame = frame.f_back
+    frames = []
+    while frame is not None and _package(frame) in (*_NUMERICAL, "numpy"):
+        frames.append(frame)
+        frame = frame.f_back
+    if not frames or _REHEARSAL.running or _REHEARSAL.passed is frames[-1]:
+        return None
+    outer, _REHEARSAL.running = frames[-1], True
+    code, held = outer.f_code, inspect.getargvalues(outer)
+    try:
+        cells = tuple(CellType(held.locals[name]) for name in code.co_freevars)
+        given = [held.locals[name] for name in held.args]
+        named = dict(zip(held.args[code.co_argcount :], given[code.co_argcount :], strict=True))
+        result = FunctionType(code, outer.f_globals, closure=cells)(
+            *given[: code.co_argcount],
+            *held.locals.get(held.varargs or "", ()),
+            **named | held.locals.get(held.keywords or "", {}),
+        )
+        if np.asarray(result).dtype.kind == "f":  # the call had already let go of the expression
+            raise TypeError
+    except Exception:
+        wrapped = (held.locals.get(name) for name in code.co_freevars)  # by a decorator, if it is one
+        name = next((f.__name__ for f in wrapped if type(f) is FunctionType), code.co_name)
+        owner = held.locals.get("self")
+        if owner is None:
+            return name
+        kind = getattr(getattr(owner, "dist", owner), "name", None)
+        kind = kind if isinstance(kind, str) else type(owner).__name__
+        return kind if name.startswith("__") else f"{kind}.{name}"
+    finally:
+        _REHEARSAL.running = False
+    _REHEARSAL.passed = outer
+    return None
+
+
+def _package(frame: Any) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]

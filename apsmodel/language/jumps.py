@@ -48,7 +48,7 @@ def first_jump(
 
         for place, gap in _crossings(choices[k].switch, line):
             sides = [evaluate(roots, line(place + gap * side), nodes) for side in (-3, -1, 1, 3)]
-            if any(_sudden(*values) for values in zip(*sides, strict=True)):
+            if any(is_sudden(*values) for values in zip(*sides, strict=True)):
                 return choices[k]
     return None
 
@@ -77,7 +77,8 @@ def _crossings(switch: Expr, line: _Line) -> Iterator[tuple[float, float]]:
                 break
 
 
-def _sudden(far: Any, before: Any, after: Any, beyond: Any) -> bool:
+def is_sudden(far: Any, before: Any, after: Any, beyond: Any) -> bool:
+    """Whether four evenly spaced values show a jump between the middle two."""
     with np.errstate(all="ignore"):
         jump, size = np.abs(after - before), np.minimum(np.abs(before), np.abs(after))
         steady = np.abs(before - far) + np.abs(beyond - after)

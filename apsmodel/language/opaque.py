@@ -213,26 +213,6 @@ class Opaque(Expr):
                 known.update(enumerate(self._given(nearest)))
         return known[i]
 
-    def slope_error(self, values: Sequence[Any], out: Any, i: int) -> Matrix | None:
-        """An estimate of the error of each entry of `local`, or None where that is the user's own derivative.
-
-        It counts truncation and noise. At a kink it is half the gap between the one-sided slopes, and where
-        the function is undefined on one side it is `UNKNOWN`. It is dense, unless that is too large.
-        """
-        if self.derivative is not None:
-            return None
-        nearest = self.inside(values)
-        known = self._slopes.get(nearest, dict)
-        if ("error", i) not in known:
-            line = self._line(nearest, out if nearest is values else None, i)
-            if not np.array_equal(self._differences[i].at, line[1]) or len(values) > 1 or i not in known:
-                known[i] = self._differenced(nearest, out if nearest is values else None, i)
-            errors = self._differences[i].errors(*line)
-            known["error", i] = (
-                linear.dense(errors) if self.size * len(line[1]) <= 10 * _REMEMBERED else errors
-            )
-        return known["error", i]
-
     def _given(self, values: Sequence[Any]) -> list[Matrix]:
         """The user's derivative, as one matrix for each argument."""
         assert self.derivative is not None

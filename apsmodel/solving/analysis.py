@@ -99,10 +99,16 @@ class Analysis:
             structure, point = self._analyse(self.read(x, "x"), only_here=True)
             return float(evaluate([structure.objective], structure.layout.split(point))[0])
 
-    def disagreeing(self, values: Values) -> list[Any]:
-        """The functions whose traces disagree with real calls at this point."""
+    def disagreeing(self, values: Values, stalled: bool = False) -> list[Any]:
+        """The functions whose traces disagree with real calls at this point, or may have `stalled` it."""
         tracer = self._known.tracer
-        return [trace.function for trace in tracer.wrong(moved_inside(values, tracer.limits))]
+        traces = tracer.wrong(moved_inside(values, tracer.limits)) + (tracer.doubtful() if stalled else [])
+        return [trace.function for trace in traces]
+
+    def turning(self, structure: Structure, x: Array) -> str:
+        """A sentence about an ``if`` of the user's whose condition turns at x, or nothing."""
+        with np.errstate(all="ignore"):
+            return self._known.tracer.turning(structure.objective, structure.layout.split(x))
 
     def distrust(self, functions: Sequence[Any]) -> None:
         """Call these functions from now on, in place of their traces."""

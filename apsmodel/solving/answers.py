@@ -51,8 +51,10 @@ def minimise(analysis: Analysis, x0: Any, options: Options) -> Result:
         structure, x = analysis.start(x0)
         with np.errstate(all="ignore"), one_thread() if structure.program.small else contextlib.nullcontext():
             result, end = run_once(structure, x, options, began)
-            wrong = analysis.disagreeing(structure.layout.split(end))
+            wrong = analysis.disagreeing(structure.layout.split(end), result.status == "stalled")
         if not wrong or result.status == "stopped":
+            if result.status == "stalled":
+                result.message = analysis.turning(structure, end) or result.message
             result.multipliers = analysis.reported(result.multipliers)
             result._origin = analysis.origin(structure, end, result.fun)
             return result

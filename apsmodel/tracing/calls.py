@@ -190,7 +190,7 @@ class _Freezer:
             vars(made).update(attributes)
             return made
 
-        attributes = {name: item for name, item in vars(shown).items() if name != "_traced"}
+        attributes = {name: item for name, item in vars(shown).items() if item is not function}
         parts = [function.__defaults__, function.__kwdefaults__, *cells, *(names[name] for name in read)]
         return self._joined(shown, parts, join)
 

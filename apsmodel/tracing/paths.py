@@ -16,7 +16,7 @@ import numpy as np
 
 from apsmodel.language import domains
 from apsmodel.language.complexes import Alias
-from apsmodel.language.expression import NONSMOOTH, Expr, walk
+from apsmodel.language.expression import NONSMOOTH, Expr, evaluate, walk
 from apsmodel.language.nodes import Combination, Concat, Largest, Mark, as_expr
 from apsmodel.language.selection import Where
 from apsmodel.tracing.calls import unseen
@@ -25,7 +25,8 @@ from apsmodel.tracing.start import Start, operation
 _TOGETHER = 4  # for this many tests or fewer, every combination of outcomes is run
 _DEEPEST = 8  # more tests than this inside one another are a loop that runs until it converges
 _BUDGET = 250_000  # the nodes in all the runs together, which take a few seconds
-_WALL = 1e3  # a constant this many times the value at the start is a guard
+_WALL = 1e3  # a constant this many times the value at the start is certain to be a guard
+_ROUNDING = 1e-9
 _TINY = 1e-300  # turns >= 0 into > 0
 
 
@@ -37,6 +38,10 @@ class Path(NamedTuple):
     forced: dict[Expr, bool]
 
 
+class Diverted(BaseException):
+    """Ends a run that was sent down another branch, at a call that may not be safe to make there."""
+
+
 class TangledError(Exception):
     """The paths cannot be joined."""
 
@@ -44,25 +49,49 @@ class TangledError(Exception):
 class Joiner:
     """Joins the paths of one function. ``run(forced)`` gives the path with those outcomes.
 
+    A constant of `least_wall` times the value at the start is taken as a wall, which descent never passes.
+
     Attributes
     ----------
     walled : bool
         Whether the graph is NaN somewhere that the function has a guard.
+    partial : bool
+        Whether it is NaN on a branch that could not be tried, or that may not be a guard.
     """
 
-    def __init__(self, start: Start, run: Callable[[dict[Expr, bool]], Path], first: Path) -> None:
+    def __init__(
+        self, start: Start, run: Callable[[dict[Expr, bool]], Path], first: Path, least_wall: float = 2.0
+    ) -> None:
         self._start, self._run, self._first = start, run, first._replace(result=start.canonical(first.result))
         self._size = len(walk([self._first.result, *first.decisions]))
         self._runs_left = max(_BUDGET // self._size, 2**_TOGETHER)
         self._scale = 1 + np.abs(start.values([self._first.result])[0]).max()
         self._tested: set[Expr] = set()  # all that a condition reads, which must keep its meaning
-        self.walled = False
+        self._least_wall, self._walls = least_wall, set[Expr]()
+        self.walled = self.partial = False
 
     def joined(self) -> Expr:
         """The graph that holds on every path."""
-        if len(self._first.decisions) > self._runs_left:
+        tests = list(self._first.decisions)
+        if len(tests) > self._runs_left:
             raise TangledError
-        return self._merged(self._first, list(self._first.decisions), 0)
+        result = self._merged(self._first, tests, 0)
+        if len(tests) > _TOGETHER:  # they were taken to be independent, so try turning many at once
+            tests = [test for test in tests if test not in self._walls]
+            for turned in (tests, tests[::2], tests[1::3]):
+                self._check(result, {test: not self._first.decisions[test] for test in turned})
+        return result
+
+    def _check(self, result: Expr, forced: dict[Expr, bool]) -> None:
+        try:
+            path = self._run(forced)
+        except Diverted:
+            raise TangledError from None
+        if path.result is not None and path.result.degree:
+            point = self._start.near(1e-3) | {test: np.float64(v) for test, v in path.decisions.items()}
+            ours, theirs = evaluate([result, path.result], point)
+            if (np.abs(ours - theirs) > _ROUNDING * (np.abs(theirs) + self._scale)).any():
+                raise TangledError
 
     def _merged(self, path: Path, tests: list[Expr], depth: int) -> Expr:
         """The path's result, made to hold for either outcome of these tests."""
@@ -73,9 +102,17 @@ class Joiner:
             if self._runs_left < 0 or depth > _DEEPEST:
                 raise TangledError
             taken = path.decisions[test]
-            other = self._run(path.forced | {test: not taken})
-            if self._is_wall(other, path):
-                walls.append(_wall(test, taken))
+            try:
+                other = self._run(path.forced | {test: not taken})
+            except Diverted:
+                if depth or not together:
+                    raise TangledError from None
+                other = None
+            if other is None or (height := self._height(other, path)) >= self._least_wall:
+                certain = other is not None and height >= _WALL
+                walls.append(_wall(test, taken, domains.VALID_CLOSED if certain else domains.VALID))
+                self._walls.add(test)
+                self.partial |= not certain
                 continue
             tied = {later for later in tests if together or later not in other.decisions}
             new = [later for later in other.decisions if later in tied or later not in path.decisions]
@@ -87,17 +124,14 @@ class Joiner:
         self.walled |= bool(walls)
         return self._start.canonical(result - sum(walls[1:], walls[0]) if walls else result)
 
-    def _is_wall(self, other: Path, path: Path) -> bool:
+    def _height(self, other: Path, path: Path) -> float:
+        """The constant that a path returns, as a multiple of the value at the start. 0 if it varies."""
         if other.result is None:
-            return True
-        if (
-            not other.result.degree
-            and not np.abs(self._start.values([other.result])[0]).max() < _WALL * self._scale
-        ):
-            return True
-        if other.result.shape != path.result.shape:
+            return np.inf
+        if other.result.shape != path.result.shape and other.result.degree:
             raise TangledError
-        return False
+        value = 0.0 if other.result.degree else np.abs(self._start.values([other.result])[0]).max()
+        return np.inf if np.isnan(value) else value / self._scale
 
     def _chosen(self, test: Expr, taken: bool, ours: Expr, theirs: Expr) -> Expr:
         """`ours` where the test is as `taken` and `theirs` elsewhere, chosen as deep down as can be."""
@@ -118,8 +152,15 @@ class Joiner:
             common = {term: c for term, c in first.items() if term is not None and second.get(term) == c}
             rests = [_total({t: c for t, c in terms.items() if t not in common}) for terms in (first, second)]
             choice = _total(common) + where(*rests) if common else where(a, b)
+            own = [k for k, arg in enumerate(a.args) if arg not in common]
+            if len(own) == 1 < len(a.args) and type(a) is Combination and a not in shared and not a.offset:
+                k, args = own[0], list(a.args)  # one term of a sum, whose others may have tests of their own
+                args[k] = where(
+                    args[k], as_expr(rests[1]) / a.coefficients[k] if a.coefficients[k] != 1 else rests[1]
+                )
+                choice = _rebuilt(a, args) if len(common) == len(args) - 1 else choice
         return self._start.canonical(
-            _replaced(ours, {a: choice}) if choice.shape == a.shape else where(ours, theirs)
+            replaced([ours], {a: choice})[0] if choice.shape == a.shape else where(ours, theirs)
         )
 
     def _difference(self, ours: Expr, theirs: Expr) -> tuple[Expr, Expr, set[Expr]]:
@@ -157,16 +198,20 @@ class Joiner:
             args, wrappers = list(node.args), []
             for b in changes.get(node, ()):
                 places = _changed_arguments(node, b)
-                if places is None or node in b.args or any(args[k] is not node.args[k] for k in places):
+                if (
+                    places is None
+                    or any(arg is node for arg in b.args)
+                    or any(args[k] is not node.args[k] for k in places)
+                ):
                     wrappers.append(b)
                     continue
                 for k in places:
                     args[k] = b.args[k]
-            new[node] = _rebuilt(node, [_replaced(arg, new) for arg in args])
+            new[node] = _rebuilt(node, replaced(args, new))
             for k, b in enumerate(wrappers):
-                if k and not any(node in part.args for part in unseen([b], new)):
+                if k and not any(arg is node for part in unseen([b], new) for arg in part.args):
                     raise TangledError
-                new[node] = _replaced(b, new)
+                new[node] = replaced([b], new)[0]
         return new[base]
 
 
@@ -189,11 +234,12 @@ def _rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
     return twin
 
 
-def _replaced(root: Expr, known: Mapping[Expr, Expr]) -> Expr:
+def replaced(roots: Sequence[Expr], known: Mapping[Expr, Expr]) -> list[Expr]:
+    """The roots with other nodes in place of these, whose degrees may be higher."""
     new: dict[Expr, Expr] = {}
-    for node in unseen([root], known):
+    for node in unseen(roots, known):
         new[node] = _rebuilt(node, [known[arg] if arg in known else new[arg] for arg in node.args])
-    return known[root] if root in known else new[root]
+    return [known[root] if root in known else new[root] for root in roots]
 
 
 def _terms(root: Expr, shared: set[Expr]) -> dict[Any, float]:
@@ -214,7 +260,7 @@ def _total(terms: Mapping[Any, float]) -> Any:
     return sum([c * term for term, c in terms.items() if term is not None], terms.get(None, 0.0))
 
 
-def _wall(test: Any, taken: bool) -> Expr:
+def _wall(test: Any, taken: bool, kind: Any) -> Expr:
     """Zero where the test is as `taken`, and NaN elsewhere."""
     switch, sign = test.args[0], 1 if taken else -1
     while type(switch) is Combination and switch.coefficients == (-1,) and not switch.offset:
@@ -224,6 +270,6 @@ def _wall(test: Any, taken: bool) -> Expr:
     margin = sign * switch
     margin = margin - _TINY if test.strict == taken else margin
     margin = Mark(margin, "smooth") if margin.degree == NONSMOOTH else margin
-    wall = domains.within(0.0, margin, domains.VALID_CLOSED)
+    wall = domains.within(0.0, margin, kind)
     wall.alias = Alias(SimpleNamespace(__name__="guard"), [margin >= 0])
     return wall.sum() if wall.shape else wall

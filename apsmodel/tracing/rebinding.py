@@ -58,7 +58,7 @@ class Copier:
     names : mapping
         What it sees in place of the built-ins of these names.
     wrap : callable, optional
-        ``wrap(copy, original)`` is what it sees in place of one of the user's functions.
+        ``wrap(copy)`` is what it sees in place of one of the user's functions.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Copier:
         home: Home,
         foreign: Callable[[Any], Any],
         names: Mapping[str, Any],
-        wrap: Callable[[Any, Any], Any] | None = None,
+        wrap: Callable[[Any], Any] | None = None,
     ) -> None:
         self.home, self._foreign, self._wrap = home, foreign, wrap
         self._builtins = vars(builtins) | dict(names)
@@ -167,7 +167,7 @@ class Copier:
         twin = FunctionType(
             code, self.globals_for(function.__globals__, ()), function.__name__, None, closure
         )
-        shown = self._keep(function, self._wrap(twin, function) if self._wrap else twin)
+        shown = self._keep(function, self._wrap(twin) if self._wrap else twin)
         for cell in fresh:
             with contextlib.suppress(ValueError):  # a cell that has not been assigned yet
                 self._copies[id(cell)].cell_contents = self.seen(cell.cell_contents)

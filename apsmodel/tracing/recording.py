@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
-from types import FunctionType, MethodType
+from types import FrameType, FunctionType, GeneratorType, MethodType
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.errors import ModelError
-from apsmodel.language.arithmetic import MAX_ADDITIONS, ColumnError
+from apsmodel.language.arithmetic import MAX_ADDITIONS, TOO_MANY_ADDITIONS
 from apsmodel.language.branches import mask
 from apsmodel.language.complexes import Complex
 from apsmodel.language.expression import BUILDERS, TRACING, Comparison, Expr, UntraceableError, build, refuse
@@ -23,21 +24,17 @@ from apsmodel.language.selection import Condition
 from apsmodel.tracing import rules
 from apsmodel.tracing.buffers import Buffer, Ledger, in_place
 from apsmodel.tracing.calls import Call, Output, Proxy
+from apsmodel.tracing.helpers import DIRECT, helper
 from apsmodel.tracing.owners import OURS, Home, package_of
+from apsmodel.tracing.paths import Diverted
 from apsmodel.tracing.rebinding import ATOMIC, Copier
+from apsmodel.tracing.rules.selections import Selected
 from apsmodel.tracing.stand_ins import CONVERSIONS, Library, Outcome, builtins_for, converted, needs_proxy
 from apsmodel.tracing.start import Start
 
-# How much help a run gets. Each level is tried only if the one before it failed.
-DIRECT = 0  # libraries are seen through proxies
-FILLING = 1  # arrays are buffers too, and a function of the user's that cannot be traced is one call
-COARSE = 2  # so is a function of the user's that branches, or that makes such a call itself
-
+_LAZY = (GeneratorType, map, zip, type({}.values()))
+_READERS = (math.fsum, math.prod, np.fromiter)  # these take any iterable
 _MOST_CALLS = (1000, 1000, 30)  # untraced ones in a run, by level. With more, differencing it whole is faster
-
-
-class Diverted(BaseException):
-    """Ends a run that was sent down another branch. The user's code does not catch it."""
 
 
 @contextlib.contextmanager
@@ -65,8 +62,10 @@ class Recording:
     ----------
     decisions : dict
         Each condition that the function tested, in order, with its outcome.
-    places : dict
-        Where it tested each.
+    tests : dict
+        Where it tested each, and each that an inner function's formula holds.
+    walled : bool
+        Whether such a formula has a guard.
     outputs : list
         The nodes that make calls.
     """
@@ -81,14 +80,14 @@ class Recording:
     ) -> None:
         self.function, self.start, self.level, self.forced = function, start, level, forced
         self.decisions: dict[Expr, bool] = {}
-        self.places: dict[Expr, str] = {}
+        self.tests: dict[Expr, str] = {}
         self.outputs: list[Output] = []
         self.assisted = level > DIRECT  # whether it took more than NumPy's own dispatch
         self._earlier, self._answers = earlier, {}  # type: ignore[var-annotated]
-        self._asked = self._depth = 0
+        self._asked, self._is_aside, self.walled = 0, False, False
         self._ledger = Ledger(self.call) if level else None
         home = earlier.copier.home if earlier else Home(function)
-        self.copier = Copier(home, self._foreign, builtins_for(self), self._recovering if level else None)
+        self.copier = Copier(home, self._foreign, builtins_for(self), functools.partial(helper, self))
 
     def run(self, args: Sequence[Expr]) -> Any:
         """What the copy returns for these arguments."""
@@ -151,6 +150,8 @@ class Recording:
             out[...] = result
             return out
         real = self._real(function)
+        if args and isinstance(args[0], _LAZY) and any(real is reader for reader in _READERS):
+            args = [list(args[0]), *args[1:]]
         given, named = list(map(self._real, args)), {key: self._real(item) for key, item in options.items()}
         if real is np.float64 and holds_expressions(given):
             real = np.asarray
@@ -163,6 +164,7 @@ class Recording:
             return Call(function, args, options, self.copier)
 
         is_rule = type(function) is Outcome and function._traced is not None
+        is_rule |= any(type(arg) is Selected for arg in given) and package_of(real) == "numpy"
         if is_rule or holds_expressions([*given, *named.values()]):
             found = self.attempt(real if is_rule else functools.partial(self._by_rule, real), given, named)
             if found is not None:
@@ -191,7 +193,10 @@ class Recording:
         """What the rule makes of the arguments, or None if it cannot be applied to them."""
         with tracing(True), contextlib.suppress(errors):
             found = rule(*args, **options)
-            return found if TRACING.refusal is None else None
+            if TRACING.refusal is None:
+                return found
+        if TRACING.additions < 0:
+            refuse(TOO_MANY_ADDITIONS)
         return None
 
     def _by_rule(self, function: Any, /, *args: Any, **options: Any) -> Any:
@@ -233,7 +238,9 @@ class Recording:
 
     def made(self, found: Any, call: Callable[[], Call]) -> Any:
         """What a rule gave, as the copy is to see it."""
-        inner = found.__func__ if type(found) is MethodType else getattr(found, "func", found)
+        inner = getattr(
+            found, {MethodType: "__func__", functools.partial: "func"}.get(type(found), ""), found
+        )
         is_ours = package_of(inner) == OURS and not isinstance(found, Expr | tuple)
         if is_ours and not getattr(type(found), "outranks_expressions", False):
             return Outcome(call(), self, found)
@@ -249,9 +256,9 @@ class Recording:
         """The call's result, with a node for each array of floats. `alone` if it is not part of another's."""
         self._asked += 1
         asked, self.assisted = self._asked, True
-        if self._earlier is None:
+        if self._earlier is None and not self._is_aside:
             self._answers[asked] = [self._value(call), None]
-        elif asked in self._earlier._answers and not (self.forced or {}).keys() & self.decisions.keys():
+        elif not self.is_diverted() and self._earlier and asked in self._earlier._answers:
             self._answers[asked] = self._earlier._answers[asked]
         else:
             raise Diverted  # the user's code does not make this call at the start, and it may not be safe to
@@ -277,9 +284,11 @@ class Recording:
             refuse(
                 f"It makes more than {len(self.outputs):,} calls that cannot be traced, such as {call.name}."
             )
-        frames = self._frames()
+        frames = list(self._frames())
         forgiving = any(frame.f_code.co_exceptiontable for frame in frames)
-        self.outputs.append(self.start.output(call, value, dict(self.decisions), forgiving, _place(frames)))
+        self.outputs.append(
+            self.start.output(call, value, dict(self.decisions), forgiving, _place([*frames, None][0]))
+        )
         return Complex.of_parts(self.outputs[-1]) if value.dtype.kind == "c" else self.outputs[-1]
 
     def from_the_end(self, node: Take) -> Expr | None:
@@ -302,41 +311,6 @@ class Recording:
         self.outputs.append(self.start.output(call, value, old.gates, old.forgiving, source.place))
         return self.outputs[-1]
 
-    def _recovering(self, twin: FunctionType, original: FunctionType) -> Any:
-        """The copy of one of the user's functions. If it cannot be traced, that costs only its own call."""
-        if twin.__name__.startswith("__") and twin.__name__ != "__call__":
-            return twin
-
-        def helper(*args: Any, **options: Any) -> Any:
-            if not self._depth:
-                return self._deeper(twin, args, options)
-            decisions, outputs, refusal = len(self.decisions), len(self.outputs), TRACING.refusal
-            call = Call(helper, args, options, self.copier) if self.level == COARSE else None
-            try:
-                result = self._deeper(twin, args, options)
-                as_before = (decisions, outputs) == (len(self.decisions), len(self.outputs))
-                if TRACING.refusal is refusal and (as_before or self.level < COARSE):
-                    return result
-            except Exception as error:
-                if isinstance(error, ColumnError) or (self._earlier and TRACING.refusal is refusal):
-                    raise
-            call = call or Call(helper, args, options, self.copier)
-            while len(self.decisions) > decisions:
-                self.decisions.popitem()
-            del self.outputs[outputs:]
-            TRACING.refusal = refusal
-            return self.outcome(call, alone=True)
-
-        helper.__name__, helper._traced = twin.__name__, twin  # type: ignore[attr-defined]
-        return helper
-
-    def _deeper(self, twin: FunctionType, args: Sequence[Any], options: Any) -> Any:
-        self._depth += 1
-        try:
-            return twin(*args, **options)
-        finally:
-            self._depth -= 1
-
     # Tests.
 
     def decide(self, test: Expr) -> bool:
@@ -349,32 +323,44 @@ class Recording:
             condition = Condition(condition.args[0].reshape(()), condition.strict)
         condition = self.start.canonical(condition)
         if condition not in self.decisions:
-            self.start.check_fixed([condition])
             outcome = (self.forced or {}).get(condition)
-            self.decisions[condition] = (
-                bool(self.start.values([condition])[0]) if outcome is None else outcome
-            )
-            self.places[condition] = _place(self._frames())
-        self.assisted = True
+            self.decisions[condition] = self.start.holds(condition) if outcome is None else outcome
+            self.tests[condition] = _place(next(self._frames(), None))
         return bool(sides[not self.decisions[condition]].evaluate())
 
-    def _frames(self) -> list[Any]:
+    def is_diverted(self) -> bool:
+        """Whether the run has left the path that the function takes at the start."""
+        return self._is_aside or any(test in self.decisions for test in self.forced or ())
+
+    @contextlib.contextmanager
+    def aside(self, forced: dict[Expr, bool], tests: dict[Expr, str]) -> Iterator[dict[Expr, bool]]:
+        """Keep the tests of one inner function apart, and give their outcomes."""
+        outer = self.forced, self.decisions, self.tests, self._is_aside
+        self.forced, self.decisions, self.tests, self._is_aside = forced, {}, tests, True
+        try:
+            yield self.decisions
+        finally:
+            self.forced, self.decisions, self.tests, self._is_aside = outer
+
+    def is_inside(self) -> bool:
+        """Whether some of the user's code is running."""
+        return next(self._frames(), None) is not None
+
+    def _frames(self) -> Iterator[FrameType]:
         """The frames of the copy that are running, innermost first."""
-        frames, frame = [], sys._getframe(1)
+        frame: FrameType | None = sys._getframe(1)
         while frame is not None and frame.f_code is not Recording.run.__code__:
             if id(frame.f_globals) in self.copier.originals:
-                frames.append(frame)
-            frame = frame.f_back  # type: ignore[assignment]
-        return frames
+                yield frame
+            frame = frame.f_back
 
 
-def _place(frames: Sequence[Any]) -> str:
-    if not frames:
+def _place(frame: FrameType | None) -> str:
+    if frame is None:
         return ""
-    file = frames[0].f_code.co_filename
-    return f"line {frames[0].f_lineno}" + (
-        "" if "<" in file or "ipykernel" in file else f" of {Path(file).name}"
-    )
+    file = frame.f_code.co_filename
+    unnamed = "<" in file or "ipykernel" in file
+    return f"line {frame.f_lineno}" + ("" if unnamed else f" of {os.path.basename(file)}")
 
 
 def _item(whole: Any, key: Any) -> Any:

@@ -39,6 +39,7 @@ class Start:
     ) -> None:
         self.point, self.limits, self.bind = point, limits, bind
         self._values: dict[Expr, Any] = dict(point)  # type: ignore[arg-type]
+        self._batched = False  # whether any node so far is drawn afresh at each step
         self._canonical: dict[Expr, Expr] = {}
         self._by_key: dict[Hashable, Expr] = {}
 
@@ -55,6 +56,7 @@ class Start:
         root, known = self.bind(root), self._canonical
         for node in unseen([root], known):
             args = [known[arg] for arg in node.args]
+            self._batched |= hasattr(node, "is_drawn")
             key = operation(node), *map(id, args)
             if key not in self._by_key:
                 kept = isinstance(node, Opaque) or all(a is b for a, b in zip(args, node.args, strict=True))
@@ -86,10 +88,17 @@ class Start:
         sides = self.limits.get(variable, (-np.inf, np.inf))
         return np.broadcast_to(sides[side], variable.shape)[()]
 
-    def check_fixed(self, roots: Sequence[Expr]) -> None:
-        """Refuse to build on values that are drawn afresh at each step."""
-        if any(getattr(node, "is_drawn", False) for node in unseen(roots, self._values)):
-            refuse("It branches on its batch, or passes that to a call that cannot be traced.")
+    def holds(self, condition: Expr) -> bool:
+        """Whether the condition holds here."""
+        if self._batched and any(getattr(node, "is_drawn", False) for node in walk([condition])):
+            refuse("It branches on its batch.")
+        return bool(self.values([condition])[0])
+
+    def placeholder(self, scalar: Expr) -> Expr:
+        """A fresh variable with the scalar's value."""
+        variable = Variable()
+        self._values[variable] = self.values([scalar])[0]
+        return variable
 
     def output(
         self, call: Call, value: Array, gates: Mapping[Expr, bool], forgiving: bool, place: str

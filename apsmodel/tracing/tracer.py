@@ -23,6 +23,7 @@ from apsmodel.language.expression import (
     walk,
 )
 from apsmodel.language.interop import adopt_libraries
+from apsmodel.language.jumps import is_sudden
 from apsmodel.language.names import label, names_seen_by
 from apsmodel.language.nodes import Mark, Take, as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
@@ -32,8 +33,9 @@ from apsmodel.tracing.calls import Output
 from apsmodel.tracing.checks import check_columns, check_repeatable
 from apsmodel.tracing.complex_calls import resolved
 from apsmodel.tracing.followed import Followed
+from apsmodel.tracing.helpers import COARSE, DIRECT, FILLING
 from apsmodel.tracing.paths import Joiner, Path, TangledError
-from apsmodel.tracing.recording import COARSE, DIRECT, FILLING, Diverted, Recording
+from apsmodel.tracing.recording import Recording
 from apsmodel.tracing.rules import load_rules
 from apsmodel.tracing.snapshots import snapshot
 from apsmodel.tracing.start import Start
@@ -44,6 +46,12 @@ _DIFFERS = "its trace differs from a real call"
 
 _SLIVER = 1e-6  # a branch this narrow, as a share of the start, is a special case with no slopes of its own
 
+_AT_A_TURN = {
+    True: "The objective jumps there, and no slope can show a jump. Make the branches meet, or keep to one "
+    "side with a constraint.",
+    False: "That is a kink or an edge which is not kept exact. Write it with np.where or np.maximum, or as a "
+    "constraint.",
+}
 # The first words of a refusal, and what they say about the function that met it.
 _REASONS = {
     "An expression cannot be turned": "it needs a plain number, as for int or an index",
@@ -63,6 +71,8 @@ class Trace:
         Whether the function branches, sorts, or needs more than NumPy's own dispatch.
     walled : bool
         Whether the graph is NaN where the function has a guard.
+    partial : bool
+        Whether it is NaN on a branch that could not be tried.
     tests : mapping
         The condition of each ``if`` on the unknowns, and where it is.
     """
@@ -72,6 +82,7 @@ class Trace:
     result: Expr
     assisted: bool = False
     walled: bool = False
+    partial: bool = False
     tests: Mapping[Expr, str] = field(default_factory=dict)
 
     @cached_property
@@ -150,6 +161,27 @@ class Tracer:
         """The traces that differ from their functions at this point."""
         return [trace for trace in self.traces if not trace.holds(point)]
 
+    def doubtful(self) -> list[Trace]:
+        """The traces that are NaN where their functions may not be, which is enough to stop a run."""
+        return [
+            trace
+            for trace in self.traces
+            if trace.partial
+            or any(isinstance(node, Output) and node.function.reshaped for node in trace.order)
+        ]
+
+    def turning(self, objective: Expr, point: Mapping[Variable, Any]) -> str:
+        """A sentence about an ``if`` whose condition turns at the point, or nothing."""
+        tests = list(self.tests)
+        start = Start(point, self.limits, self.bind)
+        points = [start.near(step * _SLIVER) for step in (-3, -1, 1, 3)]
+        before, after = (evaluate(tests, point) for point in points[1:3])
+        for test, a, b in zip(tests, before, after, strict=True):
+            if a != b:
+                jumps = is_sudden(*(evaluate([objective], point)[0] for point in points))
+                return f"The run is where the condition on {self.tests[test]} turns. {_AT_A_TURN[jumps]}"
+        return ""
+
     def forget(self) -> None:
         """Drop the results that are remembered of untraced functions, whose data may have changed."""
         for node in self.calls:
@@ -211,6 +243,8 @@ class Tracer:
         for level in () if any(function is other for other in self.distrusted) else (DIRECT, FILLING, COARSE):
             if level == COARSE and not (recording and (recording.outputs or recording.decisions)):
                 break
+            if level == FILLING and tangled:
+                continue
             recording = Recording(function, self._start, level, {})
             try:
                 result = self._result(recording, args)
@@ -230,7 +264,7 @@ class Tracer:
                 continue
             if real.agree(trace):
                 return self._accepted(trace, recording)
-            failure, tangled = None, tangled or (recording if recording.decisions else None)
+            failure, tangled = None, tangled or (recording if recording.tests else None)
         start, there = self.values(args), evaluate(args, self.near(1e-3))
         with np.errstate(all="ignore"):
             check_repeatable(function, start, real.first, there)
@@ -239,7 +273,7 @@ class Tracer:
         node: Any = kind(function, args, start, real.first.shape, reason=_reason(failure), limits=limits)
         if tangled:
             node.level = tangled.level
-            self.tests |= tangled.places
+            self.tests |= tangled.tests
         return self.keep(node, start, real.first)
 
     def constraints(self, function: Callable[..., Any], args: Sequence[Expr]) -> Any:
@@ -263,12 +297,14 @@ class Tracer:
 
     def _joined(self, first: Recording, args: Sequence[Expr], result: Expr, tidy: Any) -> Trace:
         """The trace for all the paths through the function, given the result of the one at the start."""
+        tests, places = list(first.tests), dict(first.tests)
+        if tests:
+            here, *sides = (evaluate(tests, self.near(sign * _SLIVER)) for sign in (0, 1, -1))
+            if np.not_equal(sides, here).all(axis=0).any():
+                raise UntraceableError("Its start is a special case, with a branch of its own.")
         if not first.decisions:
-            return Trace(first.function, args, tidy(result), first.assisted)
-        tests, places = list(first.decisions), dict(first.places)
-        sides = np.array([evaluate(tests, self.near(sign * _SLIVER)) for sign in (1, -1)])
-        if (sides != list(first.decisions.values())).all(axis=0).any():
-            raise UntraceableError("Its start is a special case, with a branch of its own.")
+            assisted = first.assisted or bool(tests)
+            return Trace(first.function, args, tidy(result), assisted, first.walled, False, places)
         if not result.degree:  # the start may be beyond a guard, and another start need not be
             self._watched.append((first.function, None))
             raise TangledError
@@ -277,15 +313,18 @@ class Tracer:
             recording = Recording(first.function, self._start, first.level, forced, first)
             try:
                 found = self.bind(as_expr(recording.run(args)))
-            except (Diverted, TypeError, AttributeError):
+            except (TypeError, AttributeError):
                 raise TangledError from None
             except (Exception, SystemExit):
                 found = None
-            places.update(recording.places)
+            places.update(recording.tests)
             return Path(found, recording.decisions, forced)
 
         joiner = Joiner(self._start, run, Path(result, first.decisions, {}))
-        return Trace(first.function, args, tidy(joiner.joined()), True, joiner.walled, places)
+        result = tidy(joiner.joined())
+        return Trace(
+            first.function, args, result, True, joiner.walled or first.walled, joiner.partial, places
+        )
 
     def _accepted(self, trace: Trace, recording: Recording) -> Expr:
         originals = recording.copier.originals

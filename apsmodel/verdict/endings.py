@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from apsmodel.language.expression import walk
+from apsmodel.language.names import function_name
+from apsmodel.language.nodes import Mark
+from apsmodel.language.opaque import Opaque
 from apsmodel.language.program import Layout
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective
@@ -116,20 +122,45 @@ def meets_tol(measure: float, gamma: float) -> Ending:
 
 def unpredictable(objective: Objective) -> Ending:
     """The end at a kink that the model does not have, in noise, or with a wrong derivative."""
+    nodes = walk([objective.structure.objective, *objective.structure.constraints])
+    calls = [node for node in nodes if isinstance(node, Opaque)]
+    causes = []
+    if any(node.derivative is not None for node in calls):
+        causes.append("Check the jac or grad that you gave.")
+    if hidden := [node for node in calls if node.reason and not node.place]:
+        causes.append(
+            f"{function_name(hidden[0])} could not be traced, because {hidden[0].reason}, so it is taken as "
+            "smooth. If it has a kink, put an atom around its smooth part, as in Norm1(Residual(c))."
+        )
+    elif hidden := [node for node in calls if node.reason]:
+        causes.append(
+            f"{_listed_calls(hidden)} cannot be traced, so it is taken as smooth and differenced. If it has "
+            "a kink, write that part with NumPy outside the call. If it is noisy, tighten its tolerances."
+        )
+    elif any(isinstance(node, Mark) and not hasattr(node, "excuse") for node in nodes) or calls:
+        causes.append("There may be a kink inside Residual or Smooth (write it with an atom), or noise.")
+    else:
+        causes.append("There may be a kink that is not kept exact, or rounding. Try rescaling the unknowns.")
     return Ending(
         "stalled",
-        "The objective does not fall as its derivatives predict, however short the step. Check any jac or "
-        "grad that you gave. Otherwise there is a kink inside Residual or Smooth (write it with an atom), "
-        "or noise in the function.",
+        " ".join(
+            ["The objective does not fall as its derivatives predict, however short the step.", *causes]
+        ),
     )
+
+
+def _listed_calls(nodes: Sequence[Opaque]) -> str:
+    calls = dict.fromkeys(f"{function_name(node)} on {node.place}" for node in nodes)
+    return f"The call of {' or '.join(list(calls)[:_LISTED])}"
 
 
 def at_edge(objective: Objective, x: Array, blocked: Array, beyond: Array) -> Ending:
     """The end against a region where the objective is not defined, of which `beyond` is a point."""
     term, names = objective.undefined(beyond), named(objective.structure.layout, x, blocked)
+    place = f" on {term.place}" if isinstance(term, Opaque) and term.place else ""
     return Ending(
         "stalled",
-        f"The run is at the edge of the objective's domain in {names}: just beyond it, {term} is not "
+        f"The run is at the edge of the objective's domain in {names}: just beyond it, {term}{place} is not "
         "finite, yet the slope points that way. Write that edge as a bound or a constraint.",
     )
 

@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import apsmodel as aps
-from apsmodel.language.differences import UNKNOWN
 from apsmodel.language.expression import Variable
 from apsmodel.language.opaque import Opaque
 from apsmodel.linalg import linear
@@ -46,7 +45,6 @@ def test_the_step_suits_the_width_wherever_the_origin_is(origin, width, offset, 
     z = (x[0] - origin) / width
     error = abs(slopes(node, x).item() + 2 * z * np.exp(-z * z) / width)
     assert error * width < 1e-6
-    assert error <= 10 * node.slope_error([np.array(x)], None, 0).item() + 1e-12 / width
 
 
 def test_a_confirmed_step_takes_two_calls_for_each_unknown():
@@ -61,18 +59,15 @@ def test_a_confirmed_step_takes_two_calls_for_each_unknown():
 
 
 @pytest.mark.parametrize("noise", [1e-10, 1e-7, 1e-5])
-def test_noise_lengthens_the_step_and_shows_in_the_error(noise):
+def test_noise_lengthens_the_step(noise):
     node, _ = differenced(lambda x: np.exp(x) + noise * np.sin(1e15 * x * x), [0.7])
     error = abs(slopes(node, [0.7]).item() - np.exp(0.7))
     assert error < 30 * noise ** (2 / 3)
-    assert error / 30 < node.slope_error([np.array([0.7])], None, 0).item() < 300 * noise ** (2 / 3)
 
 
-def test_the_error_is_large_at_a_kink_and_at_a_wall():
+def test_slopes_at_a_kink_and_at_a_wall():
     x = np.array([1.0, 2.0, 3.0])
     node, _ = differenced(lambda x: 5 + abs(x[0] - 1) + (x[1] - 2) ** 2 + (x[2] if x[2] >= 3 else np.nan), x)
-    kink, smooth, wall = node.slope_error([x], None, 0)[0]
-    assert kink == pytest.approx(1, 0.01) and smooth < 1e-8 and wall == UNKNOWN
     np.testing.assert_allclose(slopes(node, x), [[0, 0, 1]], atol=1e-8)
 
 
@@ -81,7 +76,6 @@ def test_differences_stay_within_the_bounds():
     x = np.array([0, 0.5, 2, 1.0])
     node, points = differenced(np.exp, x, (lower, upper))
     np.testing.assert_allclose(slopes(node, x), np.diag(np.exp(x) * [1, 1, 0, 1]), atol=1e-7)
-    assert node.slope_error([x], None, 0).max() < 1e-6
     np.testing.assert_allclose(node.evaluate(x - [1e-4, 0, 0, 0])[0], np.exp(-1e-4), 1e-7)
     assert all((lower <= point).all() and (point <= upper).all() for point in points)
 

@@ -37,4 +37,5 @@ builds(math.log)(lambda a, base=None: np.log(a) if base is None else np.log(a) /
 builds(math.hypot)(lambda *parts: np.hypot(*parts) if len(parts) == 2 else np.linalg.norm(as_expr(parts)))
 builds(math.dist)(lambda p, q: np.linalg.norm(as_expr(p) - as_expr(q)))
 builds(math.fsum)(np.sum)
+builds(np.fromiter)(lambda items, dtype=float, count=-1: as_expr(items).astype(dtype))
 builds(math.prod)(lambda items, start=1: start * np.prod(items, 0))
