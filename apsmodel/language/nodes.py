@@ -38,6 +38,7 @@ _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills
 _MANY = 20  # rows count as short when there are this many times more of them than they are long
 _TIED = 1e-13  # singular values this close, as a share of the largest, are equal but for rounding
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
+_TINY = 400  # entries up to which that is quicker to store with its zeros
 
 
 class Unformed(linear.Operator):
@@ -539,6 +540,10 @@ class MatMul(Expr):
         copies = arg.shape[i]
         if isinstance(factor, linear.Operator) or linear.entries(factor) * copies > _KRONECKER:
             return self.operator(values, i)
+        if isinstance(factor, np.ndarray) and self.size * arg.size <= _TINY:
+            eye = np.eye(copies)
+            left, right = (factor, eye) if i == 1 else (eye, factor)
+            return (left[:, None, :, None] * right[:, None]).reshape(self.size, arg.size)
         if not isinstance(factor, np.ndarray) or not self.args[1 - i].degree:  # the data's zeros are left out
             pair = (factor, sp.eye_array(copies)) if i == 1 else (sp.eye_array(copies), factor)
             return sp.csr_array(sp.kron(*pair, format="csr"))

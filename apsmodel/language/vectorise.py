@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from apsmodel.language.expression import AFFINE, Constant, Expr, walk
 from apsmodel.language.nodes import Combination, Concat, Elementwise, MatMul, Take, joined, reshaped
+from apsmodel.language.rolling import rolled
 
 _WORTHWHILE = 30  # fewer scalar nodes than this are evaluated one by one
 _SHORT = 8  # a shared sum with more terms than this is computed once instead of being repeated
@@ -26,11 +27,13 @@ _DENSE = 30_000
 def vectorise(roots: Sequence[Expr]) -> list[Expr]:
     """Expressions equal to the roots, with scalar nodes grouped where that pays."""
     nodes = walk(roots)
+    if shorter := rolled(roots, nodes):
+        return vectorise(shorter)
     scalars = (node for node in nodes if node.degree and not node.shape)
     if next(itertools.islice(scalars, _WORTHWHILE - 1, None), None) is None:
         return list(roots)
     rewriter = _Rewriter(nodes)
-    if len(rewriter.groups) > len(nodes) / 3 + _WORTHWHILE:  # a long recurrence: nothing to group
+    if len(rewriter.groups) > len(nodes) / 3 + _WORTHWHILE:  # one long chain: nothing to group
         return list(roots)
     rewriter.run()
     return [rewriter.expression(root) for root in roots]

@@ -27,6 +27,7 @@ from apsmodel.language.jumps import is_sudden
 from apsmodel.language.names import label, names_seen_by
 from apsmodel.language.nodes import Mark, Take, as_expr
 from apsmodel.language.opaque import Opaque, call, name_of, nearby
+from apsmodel.language.rolling import rolled
 from apsmodel.language.selection import Flat, Sort
 from apsmodel.linalg.linear import Array
 from apsmodel.tracing.calls import Output
@@ -303,6 +304,7 @@ class Tracer:
             if np.not_equal(sides, here).all(axis=0).any():
                 raise UntraceableError("Its start is a special case, with a branch of its own.")
         if not first.decisions:
+            (result,) = (not first.outputs and rolled([result], walk([result]))) or [result]
             assisted = first.assisted or bool(tests)
             return Trace(first.function, args, tidy(result), assisted, first.walled, False, places)
         if not result.degree:  # the start may be beyond a guard, and another start need not be
