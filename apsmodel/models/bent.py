@@ -17,7 +17,7 @@ from apsmodel.errors import ModelError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator, Selection
 from apsmodel.models.bends import Bends
-from apsmodel.structure.kinks import Cuts, Fork, Whole
+from apsmodel.structure.kinks import Cuts, Fork, Lengths, Whole
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
@@ -25,6 +25,8 @@ _ROUNDS = 30  # only cuts of a curved function can use them all
 _FEW = 200  # a kink with no more entries costs less whole than one more round would
 _TIED = 1e-6  # an entry this near its kink, against the size of what it adds up, is likely to cross it
 _LIGHT = 1e-3  # the damping of the bends, against that of the step which causes them
+_ON_KINK = 1e-11  # the share of a step that is below the error of any iterative subsolver
+_WALL = 1e7  # times the objective, for a move by the size of x: only an infinite slope costs that
 _ROUNDING = 8 * float(np.finfo(float).eps)
 _SHARED = 1e-4  # a branch with less of a multiplier than this has it from the subsolver's error
 _AT_MOST_ZERO, _AT_LEAST_ZERO, _ZERO = Box(upper=0.0), Box(lower=0.0), Box(lower=0.0, upper=0.0)
@@ -61,7 +63,24 @@ class BentSubproblem(Subproblem):
                 solution.step
             ):
                 break
-        return replace(solution, gap=solution.gap + miss, nearby=solution.nearby + miss)
+        return replace(
+            solution,
+            step=self._snapped(solution.step),
+            gap=solution.gap + miss,
+            nearby=solution.nearby + miss,
+        )
+
+    def _snapped(self, step: Array) -> Array:
+        """The step, with the unknowns that it all but puts on a kink of their own put exactly there."""
+        step = step.copy()
+        for kink, k in zip(self.bends.kinks, self.bends.places, strict=True):
+            J, before = self.terms[k].matrix, self.terms[k].offset
+            if isinstance(kink, Fork | Lengths) and self.terms[k].direct:
+                change = J @ step
+                lost = _ON_KINK * np.abs(change).max() + _ROUNDING * np.abs(before).max()
+                on = np.abs(before + change) <= lost
+                step[J.index[on]] = -(before / J.factors)[on]
+        return step
 
 
 class _Working:
@@ -116,7 +135,7 @@ class _Working:
         """The solution with these bends alone, in terms of the whole subproblem, and its decrease."""
         whole, bends = self.subproblem, self.bends
         terms, gradient, atoms = [whole.terms[k] for k in self.own], whole.gradient, self._atoms()
-        for k, (atom, weight, rows, shape, tilt) in atoms.items():
+        for k, (atom, weight, rows, shape, tilt) in atoms:
             term = whole.terms[k]
             terms.append(Term(atom, weight, rows @ term.offset, linear.product(rows, term.matrix), shape))
             gradient = gradient + linear.rmatvec(term.matrix, tilt)
@@ -133,9 +152,9 @@ class _Working:
         for k in self.own:
             multipliers[k] = next(found)
         holding, step = [], solution.step[: len(whole.center)]
-        for (k, kept), term in zip(atoms.items(), terms[len(self.own) :], strict=True):
+        for (k, kept), term in zip(atoms, terms[len(self.own) :], strict=True):
             holding.append((term, u := next(found)))
-            multipliers[k] = linear.rmatvec(kept.rows, u) + kept.tilt
+            multipliers[k] += linear.rmatvec(kept.rows, u) + kept.tilt
         for j, cuts in self.cuts.items():
             multipliers[bends.places[j]] = (u := next(found)) @ cuts.rows
             holding += self._ties(j, u, -solution.multipliers[-1] / self._units, step)
@@ -156,14 +175,31 @@ class _Working:
         J = linear.product(rows[used[1:][tied]] - rows[used[:-1][tied]], term.matrix)
         return [(Term(_ZERO, 1.0, -(J @ step), J, (J.shape[0],)), shares[used[1:][tied]])]
 
-    def _atoms(self) -> dict[int, Whole]:
-        bends, found = self.bends, {}
+    def _atoms(self) -> list[tuple[int, Whole]]:
+        """The bends that have joined as atoms, each with the position of its kink's term."""
+        bends, found = self.bends, []
         for kink, k, span, centre in zip(bends.kinks, bends.places, bends.spans, bends.centres, strict=True):
-            if self.joined[span].any() and len(
-                which := np.flatnonzero(self.joined[span] * bends.weights[span])
-            ):
-                found[k] = kink.whole(centre, which, bends.weights[span][which])
+            if not self.joined[span].any():
+                continue
+            weights = self.joined[span] * bends.weights[span]
+            if isinstance(kink, Lengths) and (walls := self._walls(k, weights)).any():
+                places, weights = (
+                    np.flatnonzero(np.repeat(walls, centre.size // kink.count)),
+                    weights * ~walls,
+                )
+                found.append((k, Whole(_ZERO, 1.0, Selection(places, centre.size), places.shape, 0 * centre)))
+            if len(which := np.flatnonzero(weights)):
+                found.append((k, kink.whole(centre, which, weights[which])))
         return found
+
+    def _walls(self, k: int, weights: Array) -> Array:
+        """The norms at zero that cost so much to leave that a conic solver is better told to hold them."""
+        term, size = self.subproblem.terms[k], np.abs(self.subproblem.center)
+        reach = linear.magnitudes(term.matrix, np.full(len(size), size.max() or 1.0)).reshape(
+            len(weights), -1
+        )
+        at_zero = ~term.offset.reshape(reach.shape).any(axis=1)
+        return at_zero & (weights * reach.max(axis=1) > _WALL * self.bends.size) & (self.bends.size > 0)
 
     def _lifted(self, plain: Subproblem) -> Subproblem:
         """The subproblem in the step and the bends that have cuts, each in units that suit the metric."""

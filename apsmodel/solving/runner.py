@@ -259,10 +259,10 @@ def _multipliers(structure: Structure, outcome: Outcome) -> list[Any]:
     found: list[Any] = [None] * len(structure.constraints)
     for i, part in enumerate(structure.parts):
         if part.constraint is not None and part.report is not None and i in outcome.multipliers:
-            share, before = part.report(*outcome.multipliers[i]), found[part.constraint]
-            if isinstance(structure.constraints[part.constraint], ComplexEquality):
-                share = from_parts(share)
-            found[part.constraint] = share if before is None else before + share
+            whole, which = part.report(*outcome.multipliers[i]), part.constraint
+            for k, share in zip(which, whole, strict=True) if isinstance(which, tuple) else [(which, whole)]:
+                own = from_parts(share) if isinstance(structure.constraints[k], ComplexEquality) else share
+                found[k] = own if found[k] is None else found[k] + own
     return found
 
 

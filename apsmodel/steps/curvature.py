@@ -95,6 +95,8 @@ class Shifted:
         if lagrangian.convex or _semidefinite(H):
             self.matrix, self._convex = H if linear.entries(H) else None, True
             return
+        if H.diagonal().min() < 0 and _semidefinite(-H):  # a concave function lies below its tangent
+            return
         free, diagonal = self._free(), np.abs(H.diagonal())
         if not free.all():
             mask = sp.diags_array(free)

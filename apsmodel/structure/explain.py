@@ -234,7 +234,8 @@ class _Writer:
                 handling = f"{kind}: kept exact in every subproblem"
             else:
                 continue
-            yield self.math(part.source), handling
+            others = len(part.constraint) - 1 if isinstance(part.constraint, tuple) else 0
+            yield self.math(part.source) + f" and {others:,} like it" * bool(others), handling
 
     def why(self) -> Iterator[str]:
         structure, default = self.structure, self.structure.forms[0]
@@ -256,6 +257,8 @@ class _Writer:
                 + ", apart from what can be kept exact." * kept
                 + "." * (not kept)
             )
+        elif all(part.affine for part in structure.parts):
+            yield f"{self.math(structure.smooth)} has kinks inside, which the subproblem keeps."
         else:
             part = next(part for part in structure.parts if not part.affine)
             if part.role == "penalty":

@@ -26,8 +26,8 @@ class Part:
     role : {"term", "exact", "smooth", "penalty", "kink"}
         "exact" and "smooth" are the user's word, through `Prox` and `Smooth`. "penalty" stands for a
         nonlinear constraint, and the solver finds its weight. "kink" stands for one inside another map.
-    constraint : int or None
-        Which of the user's constraints it came from.
+    constraint : int, tuple of int or None
+        Which of the user's constraints it came from. Several lie along the first axis of its multiplier.
     report : callable or None
         Turns the part's multiplier and argument into that constraint's multiplier.
     """
@@ -37,7 +37,7 @@ class Part:
     weight: float = 1.0
     factor: Expr | None = None
     role: str = "term"
-    constraint: int | None = None
+    constraint: int | tuple[int, ...] | None = None
     report: Callable[[Array, Array], Any] | None = None
 
     @property

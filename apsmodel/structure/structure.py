@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from apsmodel.errors import StructureError
-from apsmodel.language.expression import AFFINE, Expr
+from apsmodel.language.expression import AFFINE, NONSMOOTH, Expr
 from apsmodel.language.nodes import as_expr
 from apsmodel.language.program import Layout, Program
 from apsmodel.structure.choices import without_choices
 from apsmodel.structure.composite import BlackBox, UserProx
 from apsmodel.structure.constraints import constraint_parts
+from apsmodel.structure.loops import all_constraint_parts
 from apsmodel.structure.nests import Nests
 from apsmodel.structure.parts import Assumptions, Part
 from apsmodel.structure.spectra import respelt
@@ -84,7 +85,7 @@ class Structure:
         composed = [part for part in self.parts if not part.affine]
         has_smooth = self.smooth.degree > AFFINE or self.declared or any(p.differentiable for p in self.parts)
         has_outer = any(part.role == "term" and not part.atom.is_set for part in self.parts)
-        if composed:
+        if composed or (self.smooth.degree == NONSMOOTH and self.nests.kept):
             linearisable = all(part.differentiable for part in composed)
             return (PROX_LINEAR, *[PROX_GRADIENT] * linearisable, PROXIMAL_POINT)
         if has_smooth:
@@ -123,9 +124,7 @@ def classify(objective: Expr, constraints: Sequence[Expr], layout: Layout) -> St
     parts: list[Part] = []
     for part in terms.parts:
         parts += constraint_parts(part.atom, assumptions) if part.atom.is_set and not part.affine else [part]
-    for k, constraint in enumerate(written):
-        if constraint is not None:
-            parts += [replace(part, constraint=k) for part in constraint_parts(constraint, assumptions)]
+    parts += all_constraint_parts(written, assumptions)
     for constraint in (*implied, *support_constraints(objective, assumptions)):
         parts += constraint_parts(constraint, assumptions)
     for part in parts:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from apsmodel.atoms import Set
-from apsmodel.errors import SubsolverError
+from apsmodel.errors import InfeasibleError, SubsolverError
 from apsmodel.linalg import linear
 from apsmodel.linalg.factorisations import diagonal_of
 from apsmodel.linalg.linear import Array
@@ -53,7 +53,12 @@ class Cvxpy:
 def _solved(subproblem: Subproblem) -> Solution:
     """Clarabel's errors go with the length that the step is measured in, so a bad guess is made good."""
     program, length = ConeProgram(subproblem), _step_length(subproblem)
-    best = program.solve(length)
+    try:
+        best = program.solve(length)
+    except InfeasibleError:
+        raise
+    except SubsolverError:  # a term that is all but zero can make the guess far too short
+        best = program.solve(length := np.full(len(length), np.abs(subproblem.center).max() or 1.0))
     for _ in range(_PASSES - 1):
         ratio, strays = max(np.abs(best.step / length).max(), 1e-8), _strays(subproblem, best.step)
         if ratio < 30 and program.size(ratio * length) > 1e-2 * program.size(length) and not strays:
