@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from apsmodel.subsolvers.proximal import EPS
 from apsmodel.subsolvers.subproblem import Term
 
 _SINGLE_ABOVE = 200_000  # entries of a dense matrix; from here on, reading it takes most of an iteration
+_CACHED = 1_000_000  # entries in single precision that stay in the processor's cache between two products
 _POWER_STEPS = 4
 _INNER_STEPS = 50  # of a prox that has no formula
 
@@ -59,12 +61,29 @@ class Map:
             return self._in_single(y, True)
         return linear.rmatvec(self.base, y) if self.transpose is None else self.transpose @ y
 
-    def _in_single(self, v: Array, transposed: bool) -> Array:
+    def round_trip(
+        self, s: Array, respond: Callable[[slice, Array], Array], single: bool, by_parts: bool
+    ) -> Array:
+        """Jᵀy, where ``y[rows] = respond(rows, (J s)[rows])``.
+
+        `by_parts` allows a few rows at a time, so that both products take one reading of them from memory.
+        """
+        if not (single and by_parts):
+            return self.backward(respond(slice(None), self.forward(s, single)), single)
+        force, height = np.zeros(len(s)), max(_CACHED // len(s), 1)
+        for top in range(0, self.base.shape[0], height):
+            rows = slice(top, top + height)
+            scale = 1.0 if self.scale is None else self.scale[rows]
+            y = respond(rows, scale * self._in_single(s, False, rows))
+            force += self._in_single(scale * y, True, rows)
+        return force
+
+    def _in_single(self, v: Array, transposed: bool, rows: slice = slice(None)) -> Array:
         if self._single is None:
-            self._single = self.base.astype(np.float32)
-        size = length(v) or 1.0
+            self._single = self.base.astype(np.float32, order="C")
+        size, part = length(v) or 1.0, self._single[rows]
         unit = (v / size).astype(np.float32)
-        return np.multiply(unit @ self._single if transposed else self._single @ unit, size, dtype=float)
+        return np.multiply(unit @ part if transposed else part @ unit, size, dtype=float)
 
     def weigh(self, columns: Any, by_row: bool) -> None:
         """Set `rows` and `norm`, given the squared size of each column. `by_row` gives rows length one."""
@@ -109,6 +128,9 @@ class PieceBlock:
         self.curvature = piece.curvature / weight
         self.total = None if piece.total is None else weight * piece.total
         self.separable = piece.total is None
+        self.uniform = (
+            self.separable and np.ndim(self.lower) == np.ndim(self.upper) == 0
+        )  # any rows can step alone
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         finite = np.isfinite(self.lower).all() and np.isfinite(self.upper).all()
         self.is_set = self.separable and not (finite or self.curvature)
@@ -162,7 +184,7 @@ class PieceBlock:
 class AtomBlock:
     """A term whose dual step comes from its atom's prox, or from its gradient if it is smooth."""
 
-    outer = None
+    outer, uniform = None, False
 
     def __init__(self, term: Term, position: int) -> None:
         self.term, self.position, self.inner, self.offset = term, position, term.matrix, term.offset
@@ -223,7 +245,7 @@ class AtomBlock:
 class QuadraticBlock:
     """``s @ C @ s / 2``, for a C that has no square root at hand. Its prox takes conjugate gradients."""
 
-    position, outer, separable, is_set = None, None, False, False
+    position, outer, separable, uniform, is_set = None, None, False, False, False
 
     def __init__(self, C: Matrix) -> None:
         n = C.shape[0]

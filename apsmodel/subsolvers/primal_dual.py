@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -151,17 +152,21 @@ class PrimalDual:
         relative = any(self.single)
         force = new[n : 2 * n]
         force[:] = anchor[n : 2 * n] if relative else 0.0
-        for block, dual, (own, image), sigma, single in zip(
-            self.blocks, self.duals, self.slices, self.sigmas, self.single, strict=True
-        ):
-            new[image] = moved = dual.map.forward(step, single)
-            v = moved - state[image]
+
+        def respond(k: int, rows: slice, moved: Array) -> Array:
+            block, (own, image), sigma = self.blocks[k], self.slices[k], self.sigmas[k]
+            sigma = sigma[rows] if isinstance(sigma, np.ndarray) else sigma
+            new[image][rows] = moved
+            v = moved - state[image][rows]
             v += moved
-            v += block.offset
+            v += block.offset[rows]
             v *= sigma
-            v += state[own]
-            new[own] = y = block.dual_step(v, sigma)
-            force += dual.map.backward(y - anchor[own] if relative else y, single)
+            v += state[own][rows]
+            new[own][rows] = y = block.dual_step(v, sigma)
+            return y - anchor[own][rows] if relative else y
+
+        for k, (block, dual) in enumerate(zip(self.blocks, self.duals, strict=True)):
+            force += dual.map.round_trip(step, partial(respond, k), self.single[k], block.uniform)
         return slope
 
     def _holds(self, images: list[Any]) -> bool:
