@@ -51,7 +51,7 @@ class Graph:
         self.nodes: list[Any] = []
         self.reads: list[Slots] = []
         slot: dict[Expr, int] = {}
-        known: dict[Hashable, int] = {}
+        known: dict[object, int] = {}
         for node in walk(outputs):
             reads = tuple([slot[arg] for arg in node.args])
             if type(node) is Mark:
@@ -151,7 +151,7 @@ class Graph:
         return steps
 
 
-def _operation(node: Any) -> Hashable:
+def _operation(node: Any) -> object:
     """What two nodes with the same arguments must share to have the same value."""
     kind = type(node)
     if kind is Elementwise:

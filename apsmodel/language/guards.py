@@ -56,7 +56,7 @@ def guarded_nodes(graph: Graph, idle: dict[int, Array]) -> list[Any]:
     for k, (node, reads) in enumerate(zip(graph.nodes, graph.reads, strict=True)):
         if not (k in idle or any(i in idle for i in reads)):
             continue
-        own, below = idle.get(k, np.False_), [idle.get(i, np.False_) for i in reads]
+        own, *below = (idle.get(i, np.zeros((), bool)) for i in (k, *reads))
         if type(node) is Elementwise:
             nodes[k] = _entrywise(node, [own | mask for mask in below])
         elif hasattr(node, "ignoring"):

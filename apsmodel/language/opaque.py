@@ -144,7 +144,7 @@ class Opaque(Expr):
         self.limits = list(limits) or [None] * len(args)
         # The node's copies share what follows, so it is changed only in place.
         self._differences = [
-            Differences(np.ravel(value), *map(np.ravel, sides or ()), pattern=None if i else pattern)
+            Differences(np.ravel(value), *map(np.ravel, sides or ()), pattern=None if i else pattern)  # type: ignore[misc]
             for i, (value, sides) in enumerate(zip(start, self.limits, strict=True))
         ]
         n = sum(arg.size for arg in args)

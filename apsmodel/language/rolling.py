@@ -91,7 +91,7 @@ def _longest_chain(nodes: Sequence[Expr]) -> set[Expr]:
 def _terms(root: Expr, uses: Counter[Expr]) -> tuple[_Terms, float]:
     """The root's weighted terms by the kind of their last operation, and its offset. None is any other."""
     stack: list[tuple[float, Any]] = [(1.0, root)]
-    offset, terms = 0.0, defaultdict(list)
+    offset, terms = 0.0, defaultdict[Any, list[tuple[float, Any]]](list)
     while stack:
         weight, node = stack.pop()
         if type(node) is Combination and not node.shape and uses[node] <= 1:
@@ -149,7 +149,8 @@ class _Writer:
         for a, b in zip(row, column, strict=True):
             a, b = (b, a) if b in numbers else (a, b)
             terms.append((b, numbers[a]) if a in numbers else (self._apply(MULTIPLY, a, b), 1.0))
-        return self._sum(*zip(*([term for term in terms if term[1]] or [(0, 1.0)]), strict=True))
+        args, weights = zip(*([term for term in terms if term[1]] or [(0, 1.0)]), strict=True)
+        return self._sum(args, weights)
 
     def _sum(self, args: Sequence[int], weights: Sequence[float], offset: float = 0.0) -> int:
         total, weight, varies = args[0], weights[0], self.code.varies

@@ -227,7 +227,7 @@ class SparseSolve(Expr):
         if J.shape[1] <= _FEW and not isinstance(J, linear.Operator):
             return self._solved(data, linear.dense(J))
         inverse = linear.Operator(
-            self.shape * 2, lambda v: self._solved(data, v), lambda u: self._solved(data, u, "T")
+            (self.size, self.size), lambda v: self._solved(data, v), lambda u: self._solved(data, u, "T")
         )
         return linear.product(inverse, J)
 

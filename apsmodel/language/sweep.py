@@ -21,7 +21,7 @@ class Sweep:
     @cached_property
     def _links(self) -> list[tuple[int, int, Matrix | slice]]:
         """Each node with each of its arguments, and its Jacobian in that, or the part of it that that is."""
-        graph, links = self.graph, []
+        graph, links = self.graph, list[tuple[int, int, Matrix | slice]]()
         for k in graph.plan(self.slots):
             node, reads = graph.nodes[k], graph.reads[k]
             values = [self.tape[i] for i in reads]

@@ -229,9 +229,9 @@ def scale_rows(scale: Any, J: Matrix) -> Matrix:
             scaled.whole = J.whole
         return scaled
     if isinstance(J, Operator):
-        scaled = Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
-        scaled.rows = J.rows if uniform else scale * scale * (1.0 if J.rows is None else J.rows)
-        return scaled
+        outer = Operator(J.shape, lambda v: scale * J.matvec(v), lambda u: J.rmatvec(scale * u), [J])
+        outer.rows = J.rows if uniform else scale * scale * (1.0 if J.rows is None else J.rows)
+        return outer
     return sp.csr_array((J.data * np.repeat(scale, np.diff(J.indptr)), J.indices, J.indptr), shape=J.shape)
 
 

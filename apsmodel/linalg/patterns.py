@@ -154,7 +154,7 @@ class Congruences:
 
     def __init__(self, n: int, triples: Sequence[tuple[Pattern, ...]], mirrored: Sequence[bool]) -> None:
         self.n, self.triples, self._picks, keys = n, triples, [], [np.zeros(0, int)]
-        counts = [L.widths[B.rows] @ R.widths[B.indices] for L, B, R in triples]
+        counts = [int(L.widths[B.rows] @ R.widths[B.indices]) for L, B, R in triples]
         _afford(sum(counts), sum(len(part.indices) for triple in triples for part in triple))
         for (L, B, R), both in zip(triples, mirrored, strict=True):
             middle, left = L.entries_of(B.rows)

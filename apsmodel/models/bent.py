@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -158,7 +159,7 @@ class _Working:
         for j, cuts in self.cuts.items():
             multipliers[bends.places[j]] = (u := next(found)) @ cuts.rows
             holding += self._ties(j, u, -solution.multipliers[-1] / self._units, step)
-        mapped = vars(solution) | {"step": step, "multipliers": multipliers, "holding": holding}
+        mapped: Any = vars(solution) | {"step": step, "multipliers": multipliers, "holding": holding}
         return BentSolution(**mapped), plain.decrease(solution.step)
 
     def _ties(self, j: int, u: Array, at_zero: Array, step: Array) -> list[tuple[Term, Array]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ class Reduced:
             self.applies &= atom.offers("pieces") and not atom.weak_convexity
             per_entry = atom.separable and not any(map(np.ndim, atom.settings().values()))
             if self.applies and per_entry and objective.counted[i] and atom.args[0].shape == (rows,):
-                self._tall[k] = float(np.mean([piece.shift for piece in atom.pieces((1,)) or ()] or 0.0))
+                shifts: Any = [piece.shift for piece in atom.pieces((1,)) or ()]
+                self._tall[k] = float(np.mean(shifts or 0.0))
         self.applies &= bool(self._tall)
 
     def subproblem(

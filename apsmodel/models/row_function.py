@@ -152,7 +152,7 @@ class RowFunction:
 
 def _formula(root: Expr) -> tuple[list[Expr], list[Expr]]:
     """The entrywise nodes under the root, arguments first, and the affine nodes that they start from."""
-    needed, nodes, leaves = {id(root)}, [], []
+    needed, nodes, leaves = {id(root)}, list[Expr](), list[Expr]()
     for node in reversed(walk([root])):
         if id(node) not in needed:
             continue

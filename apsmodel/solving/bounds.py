@@ -146,7 +146,7 @@ def _entries(z: Expr) -> tuple[Variable, Array] | None:
 
 
 def moved_inside(
-    values: Mapping[Variable, Any], limits: Limits, strictly: bool = False
+    values: Mapping[Variable, Any], limits: Mapping[Variable, Any], strictly: bool = False
 ) -> dict[Variable, Any]:
     """The nearest point within the limits or, `strictly`, one with a margin from each."""
     moved = dict(values)

@@ -13,7 +13,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, check_not_cvxpy, uncalled
 from apsmodel.language.expression import NONSMOOTH, Comparison, Deferred, Expr, OnlyVariable, walk
 from apsmodel.language.names import label, names_seen_by
-from apsmodel.language.nodes import Mark
+from apsmodel.language.nodes import Mark, as_expr
 from apsmodel.language.opaque import name_of
 from apsmodel.tracing.blocks import Block, Plain, Residual
 from apsmodel.tracing.symbolic import is_sympy
@@ -173,7 +173,7 @@ def _constraint(item: Any) -> Expr:
         upper = 0.0 if kind == "eq" else np.inf
         return Between(item["fun"], item.get("jac"), 0.0, upper, 1.0, item.get("args", ()))
     if is_sympy(item) and getattr(item, "rel_op", None) in _SYMPY:
-        return _SYMPY[item.rel_op](Plain(item.lhs - item.rhs), 0.0)
+        return as_expr(_SYMPY[item.rel_op](Plain(item.lhs - item.rhs), 0.0))
     if hasattr(item, "lb"):
         if not (hasattr(item, "A") or hasattr(item, "fun")):
             raise ModelError("Got a Bounds among the constraints. Give it as bounds=.")

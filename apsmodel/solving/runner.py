@@ -155,8 +155,8 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
     subsolver, plan = chosen_subsolver(structure, options), sampling_plan(structure, options)
     rule: Rule = options.rule or APS()
     if isinstance(rule, APS) and rule.eps_rej is None and options.tol:
-        exact, sampled = (1, 4) if form == PROXIMAL_POINT and options.method not in ONE_SIDED else (6, 12)
-        rule = replace(rule, eps_rej=options.tol / (exact if plan is None else sampled))
+        exact, noisy = (1, 4) if form == PROXIMAL_POINT and options.method not in ONE_SIDED else (6, 12)
+        rule = replace(rule, eps_rej=options.tol / (exact if plan is None else noisy))
     budget = _MAX_ITER if plan is None or plan.hands_over else _MAX_SAMPLED
     budget = budget if options.max_samples is None else sys.maxsize
     budget, cost = budget if options.max_iter is None else int(options.max_iter), 0
@@ -177,8 +177,9 @@ def run_once(structure: Structure, x: Array, options: Options, began: float) -> 
             if options.rule is None and isinstance(rule, APS):
                 rule = replace(rule, gamma0=natural)
             judge = judge_of(objective, start, method)
-            sampled = plan and SampleJudge(judge, start, oracle, partial(minimised, counts=objective.counts))
+            sampled = None
             if plan is not None:
+                sampled = SampleJudge(judge, start, oracle, partial(minimised, counts=objective.counts))
                 watch = replace(watch, max_iter=int(min(budget, oracle.affordable())))
             ending, history = run(oracle, sampled or judge, start.x, rule, watch, began)
     except (InfeasibleError, deadline.OutOfTime, KeyboardInterrupt) as error:  # before the first iteration

@@ -86,10 +86,10 @@ def _found(problem: Analysis, structure: Structure, given: Any) -> Any:
 def _listed(values: Any, several: Sequence[Any] | None) -> list[Any]:
     if isinstance(values, str | dict | set) or not np.iterable(values):
         raise ModelError(f"values must list the parameter's values in order, and is {values!r}.")
-    listed = list(values.to_numpy() if hasattr(values, "columns") else values)
+    listed: list[Any] = list(np.asarray(values) if hasattr(values, "columns") else values)
     if not listed:
         raise ModelError("values is empty, so there is nothing to solve.")
-    if several and not all(np.iterable(row) and len(row) == len(several) for row in listed):
+    if several and not all(np.iterable(row) and len(list(row)) == len(several) for row in listed):
         raise ModelError(
             f"With {len(several)} parameters, each of the values has {len(several)} entries, as zip gives."
         )
@@ -104,7 +104,9 @@ def _result(outcome: Result | Exception | None, structure: Structure) -> Result:
     x = np.full(layout.size, nan)
     values = {variable: variable.presented(value) for variable, value in layout.split(x).items()}
     details: Any = (0, nan, structure.forms[0], "none", nan, [], new_counts(), 0.0, history_of([]))
-    return Result(present(layout, x), nan, *ending, *details, _values=values, _origin=Origin())
+    result = Result(present(layout, x), nan, *ending, *details)
+    result._values, result._origin = values, Origin()
+    return result
 
 
 def _outcomes(job: _Stretches, executor: Any) -> Any:

@@ -198,7 +198,7 @@ def _reflected(H: Array) -> Array:
 def _lanczos(H: Operator) -> tuple[float, float, Array]:
     """Estimates of the least eigenvalue, of the largest magnitude, and of the least one's vector."""
     v = np.random.default_rng(0).standard_normal(H.shape[0])
-    basis, diagonal, beside = [v / np.linalg.norm(v)], [], []
+    basis, diagonal, beside = [v / np.linalg.norm(v)], list[float](), list[float]()
     for _ in range(_LANCZOS):
         w = H @ basis[-1]
         diagonal.append(float(w @ basis[-1]))

@@ -18,7 +18,7 @@ from apsmodel.models.linearisation import Linearisation, Model
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.penalty import Penalty
 from apsmodel.subsolvers.route import Route
-from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
+from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
 
 @dataclass
@@ -131,7 +131,7 @@ class ModelStepper:
         """The step that solves this subproblem."""
         self.objective.counts["subproblems"] += 1
         if isinstance(subproblem, BentSubproblem):
-            solution = subproblem.solved(self.route, self.accuracy)
+            solution: Solution = subproblem.solved(self.route, self.accuracy)
         else:
             solution = self.route.solve(subproblem, self.accuracy)
         step, gamma = solution.step, subproblem.gamma

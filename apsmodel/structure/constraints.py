@@ -121,7 +121,7 @@ def _convex(source: Expr, z: Expr, bound: Expr, assumptions: Assumptions) -> lis
         return None
     excess = z - bound
     rules = convex_rules(excess, AFFINE, assumptions)
-    return rules and [Part(atom := Sublevel.of(excess, rules), source, report=atom.multiplier)]
+    return [Part(atom := Sublevel.of(excess, rules), source, report=atom.multiplier)] if rules else None
 
 
 def _penalty(

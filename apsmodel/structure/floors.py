@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def floor_of(root: Expr) -> float:
 
     def of(node: Expr) -> Interval:
         if id(node) not in known:  # data, which is read only if a rule asks
-            data = None if any(isinstance(n, Drawn) for n in walk([node])) else evaluate([node], {})[0]
+            data: Any = None if any(isinstance(n, Drawn) for n in walk([node])) else evaluate([node], {})[0]
             numeric = isinstance(data, np.ndarray | np.generic | float)
             known[id(node)] = (float(np.min(data)), float(np.max(data))) if numeric else _ANY
         return known[id(node)]

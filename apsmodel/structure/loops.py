@@ -6,7 +6,7 @@ Each constraint is otherwise a term of every subproblem, and a few nodes of ever
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,7 @@ _LARGE = 100  # a constraint with more entries is an array already
 
 def all_constraint_parts(constraints: Sequence[Expr | None], assumptions: Assumptions) -> list[Part]:
     """The parts for the user's constraints. Each says which of them it stands for."""
-    groups: dict[Hashable, list[int]] = defaultdict(list)
+    groups: dict[object, list[int]] = defaultdict(list)
     for k, constraint in enumerate(constraints):
         if constraint is not None:
             looped = len(constraints) > _FEW and type(constraint) is Comparison and constraint.size <= _LARGE
@@ -58,7 +58,7 @@ def _parts(numbers: list[int], alike: list[Any], assumptions: Assumptions) -> It
         yield from ((k, replace(part, constraint=k)) for part in constraint_parts(constraint, assumptions))
 
 
-def _operation(node: Any, depth: int) -> Hashable:
+def _operation(node: Any, depth: int) -> object:
     """What alike nodes must share to become one node with a further axis. None if they cannot."""
     if not (depth and node.degree):
         return None
@@ -72,7 +72,7 @@ def _operation(node: Any, depth: int) -> Hashable:
 _JOINED = (Combination, Reshape, Norm2, SumSquares)
 
 
-def _pattern(node: Expr, depth: int) -> Hashable:
+def _pattern(node: Expr, depth: int) -> object:
     operation = _operation(node, depth)
     if operation is None:  # what a block gives stays apart, since messages name it
         return id(node) if type(node) is Mark else type(node), node.shape, node.degree

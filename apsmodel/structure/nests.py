@@ -123,7 +123,7 @@ class Nests:
         def modelled(old: Expr, node: Any) -> Expr:
             if old in kept and type(node) is Length:
                 return _Radius(node.args[0], node.axes)
-            function = getattr(node, "function", None)
+            function: Any = getattr(node, "function", None)
             other = (
                 _FINITE.get(function)
                 if old in steep

@@ -98,7 +98,7 @@ def as_square(node: Expr) -> Expr | None:
     return None
 
 
-def _scalings(node: Expr) -> Iterator[tuple[Expr, tuple[Any, ...]]]:
+def _scalings(node: Any) -> Iterator[tuple[Expr, tuple[Any, ...]]]:
     """Each way to read the node as an expression times some data, the outermost first."""
     scales: tuple[Any, ...] = ()
     while True:

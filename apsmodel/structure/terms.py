@@ -153,7 +153,7 @@ class Terms:
         scale = float(np.abs(summand.weights).max())
         root = Summand(summand.node, summand.weights / scale).expression()
         rules = convex_rules(root, leaf_degree, self.assumptions)
-        return rules and Spelt(Composite.of(root, rules), scale)
+        return Spelt(Composite.of(root, rules), scale) if rules else None
 
     def _around_kinks(self, summand: Summand) -> Spelt | None:
         """The term as an atom of a map with kinks. Failing that, all its kinks are the smooth term's."""

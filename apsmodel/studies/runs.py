@@ -94,7 +94,8 @@ class Run:
             entries | {"fun": -entries["fun"]} if "fun" in entries else entries
             for entries in (self.record, self.initial, self.history)
         )
-        return replace(self, record=record, initial=initial | {"sign": -1}, history=history)
+        changes: Any = {"record": record, "initial": initial | {"sign": -1}, "history": history}
+        return replace(self, **changes)
 
     @property
     def _full_batch(self) -> float:

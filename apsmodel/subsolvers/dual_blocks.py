@@ -87,7 +87,7 @@ class Map:
 
     def weigh(self, columns: Any, by_row: bool) -> None:
         """Set `rows` and `norm`, given the squared size of each column. `by_row` gives rows length one."""
-        by_row = by_row and (self.columns is not None or self.base.rows is not None)
+        by_row = by_row and (self.columns is not None or getattr(self.base, "rows", None) is not None)
         fresh = self._weighted is None or not np.array_equal(self._weighted[0], columns)
         if fresh:
             self._weighted = columns, _row_squares(self.base, 1 / columns) if by_row else None

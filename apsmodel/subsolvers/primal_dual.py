@@ -154,8 +154,8 @@ class PrimalDual:
         force[:] = anchor[n : 2 * n] if relative else 0.0
 
         def respond(k: int, rows: slice, moved: Array) -> Array:
-            block, (own, image), sigma = self.blocks[k], self.slices[k], self.sigmas[k]
-            sigma = sigma[rows] if isinstance(sigma, np.ndarray) else sigma
+            block, (own, image), whole = self.blocks[k], self.slices[k], self.sigmas[k]
+            sigma: Any = whole[rows] if isinstance(whole, np.ndarray) else whole
             new[image][rows] = moved
             v = moved - state[image][rows]
             v += moved

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +53,7 @@ class Route:
     def __init__(self, choice: str = "auto", memory: dict[str, Any] | None = None) -> None:
         self.choice = choice
         self._solvers: dict[str, Subsolver] = {} if memory is None else {WorkingSet.name: WorkingSet(memory)}
-        self._plans: dict[Hashable, _Plan] = {}
+        self._plans: dict[object, _Plan] = {}
         self._begun = False
         self._on_trial: FirstOrder | None = None
 
@@ -153,7 +153,7 @@ class Route:
         return [(self._on_trial, convexify)]
 
 
-def _build(subproblem: Subproblem) -> Hashable:
+def _build(subproblem: Subproblem) -> object:
     """What a plan depends on: the kinds of atoms and matrices, and their sizes to within a factor of two."""
     terms = [(type(t.atom), type(t.matrix), t.offset.size.bit_length()) for t in subproblem.terms]
     return type(subproblem.curvature), *terms

@@ -113,7 +113,7 @@ class GroupSearch:
         def moved(share: float) -> Array:
             return np.flatnonzero(outside & (self.part.minimiser(slope + share * pull, diagonal) != 0))
 
-        room, new, low, high = self.columns.batch(np.count_nonzero(self.s)), moved(1.0), 0.0, 1.0
+        room, new, low, high = self.columns.batch(int(np.count_nonzero(self.s))), moved(1.0), 0.0, 1.0
         for _ in range(_HALVINGS):
             if len(new) <= room:
                 break

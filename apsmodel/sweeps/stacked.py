@@ -128,7 +128,7 @@ def _tangent(node: Any, inputs: list[Any], out: Array, tangents: list[Any]) -> A
         if tangent is None:
             continue
         if type(node) is MatMul:
-            shares.append(_product(node, *inputs[:i], tangent, *inputs[i + 1 :]))
+            shares.append(_product(node, inputs[0], tangent) if i else _product(node, tangent, inputs[1]))
         elif type(node) is Combination:
             shares.append(tangent if node.coefficients[i] == 1 else node.coefficients[i] * tangent)
         else:

@@ -133,7 +133,7 @@ class _Freezer:
         finally:
             self._depth -= 1
 
-    def _input(self, node: Expr) -> Any:
+    def _input(self, node: Any) -> Any:
         if node.pending or (self._depth and isinstance(node, Parameter)):
             return node
         if is_sparse(node):

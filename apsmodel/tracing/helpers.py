@@ -110,7 +110,7 @@ class _Helper:
         return result
 
     def _joined(self, args: Sequence[Any], options: dict[str, Any]) -> tuple[Expr, dict[Expr, str]]:
-        recording, tests = self._recording, {}
+        recording, tests = self._recording, dict[Expr, str]()
 
         def run(forced: dict[Expr, bool]) -> Path:
             with recording.aside(forced, tests) as decisions:

@@ -142,7 +142,7 @@ class Copier:
             return value
         if not is_plain(kind) or any("__del__" in vars(b) and not self.home.owns(b) for b in kind.__mro__):
             return self._foreign(value)
-        twin_kind = kind if kind is SimpleNamespace else self.seen(kind)
+        twin_kind: Any = kind if kind is SimpleNamespace else self.seen(kind)
         if id(value) not in self._copies:  # the methods of its class may have led back to it
             twin = self._keep(value, twin_kind.__new__(twin_kind))
             vars(twin).update(self._named(state_of(value)))

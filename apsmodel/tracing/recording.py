@@ -32,7 +32,7 @@ from apsmodel.tracing.rules.selections import Selected
 from apsmodel.tracing.stand_ins import CONVERSIONS, Library, Outcome, builtins_for, converted, needs_proxy
 from apsmodel.tracing.start import Start
 
-_LAZY = (GeneratorType, map, zip, type({}.values()))
+_LAZY: Any = (GeneratorType, map, zip, type({}.values()))
 _READERS = (math.fsum, math.prod, np.fromiter)  # these take any iterable
 _MOST_CALLS = (1000, 1000, 30)  # untraced ones in a run, by level. With more, differencing it whole is faster
 
@@ -87,7 +87,7 @@ class Recording:
         self._asked, self._is_aside, self.walled = 0, False, False
         self._ledger = Ledger(self.call) if level else None
         home = earlier.copier.home if earlier else Home(function)
-        self.copier = Copier(home, self._foreign, builtins_for(self), functools.partial(helper, self))
+        self.copier: Copier = Copier(home, self._foreign, builtins_for(self), functools.partial(helper, self))
 
     def run(self, args: Sequence[Expr]) -> Any:
         """What the copy returns for these arguments."""

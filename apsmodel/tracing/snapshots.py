@@ -22,7 +22,7 @@ _FIXED = (FunctionType, BuiltinFunctionType, ModuleType, type, np.ufunc, type(np
 
 def snapshot(function: Any) -> list[Any] | None:
     """Something that stays equal while the function's data does. None if some of that cannot be seen."""
-    home, stack, names = Home(function), [function], set()
+    home, stack, names = Home(function), [function], set[str]()
     found: list[Any] = []
     met: dict[int, Any] = {}
     while stack:

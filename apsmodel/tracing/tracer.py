@@ -270,8 +270,8 @@ class Tracer:
         with np.errstate(all="ignore"):
             check_repeatable(function, start, real.first, there)
             check_columns(function, start, there)
-        kind, limits = Followed if tangled else Opaque, self.limits_of(args)
-        node: Any = kind(function, args, start, real.first.shape, reason=_reason(failure), limits=limits)
+        make, limits = Followed if tangled else Opaque, self.limits_of(args)
+        node: Any = make(function, args, start, real.first.shape, reason=_reason(failure), limits=limits)
         if tangled:
             node.level = tangled.level
             self.tests |= tangled.tests

@@ -117,8 +117,8 @@ def _conditions(fit: Fit) -> Iterator[tuple[Expr, Expr | None, bool]]:
 
 def _rows_of(matrix: Any, z: Expr) -> Expr:
     if isinstance(matrix, linear.Selection):
-        return matrix.factors * z[matrix.index]
-    return z if matrix is None else (matrix if sp.issparse(matrix) else linear.dense(matrix)) @ z
+        return z[matrix.index] * matrix.factors
+    return z if matrix is None else as_expr((matrix if sp.issparse(matrix) else linear.dense(matrix)) @ z)
 
 
 def _kink(source: Expr) -> KinkError:

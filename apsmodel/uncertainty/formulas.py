@@ -37,7 +37,7 @@ def least_squares(fit: Fit, residual: Expr) -> Spread:
     r, J = fit.jacobian(residual)
     _check_finite(J)
     scale = column_scale(J)
-    active = binding(fit, scale, r @ J, r @ r)
+    active = binding(fit, scale, r @ J, float(r @ r))
     values, seen, null = split_by_rank(J / scale @ active.free, fit.exact)
     dof = r.size - values.size
     if dof < 1:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from apsmodel.atoms import Atom, CVaR, GroupNorm, LogSumExp, Norm2, SumSquares
-from apsmodel.language.expression import AFFINE, Constant, Expr, Variable, evaluate, walk
+from apsmodel.language.expression import AFFINE, Constant, Expr, Variable, build, evaluate, walk
 from apsmodel.language.nodes import Combination, Length, MatMul, SoftMaximum, Sum, as_expr, joined
 from apsmodel.language.opaque import Opaque
 from apsmodel.language.program import Layout, Program
@@ -102,7 +102,7 @@ class Rows:
 
         def change(node: Expr, site: _Site) -> Expr:
             rows = drawn[site.count]
-            twin = site.with_z(np.take(site.z, rows, site.axis))  # type: ignore[call-overload]
+            twin = site.with_z(build(np.take, site.z, rows, site.axis))
             if not isinstance(twin, Atom) or not twin.separable:
                 return twin
             settings = twin.current().settings()
@@ -148,7 +148,8 @@ def _arrays(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _sites(node: Any) -> list[_Site]:
     """Each axis along which the node treats all positions alike, and could take them in any order."""
-    z, axes, make = node.args[0] if node.args else node, (), lambda z: node.rebuilt([z])
+    axes: tuple[int, ...] = ()
+    z, make = node.args[0] if node.args else node, lambda z: node.rebuilt([z])
     if isinstance(node, Sum | Length | SoftMaximum):
         axes = node.axes
     elif isinstance(node, Sort):

@@ -103,7 +103,7 @@ class Conclusion:
         """A model knows only one side of a kink that bends down."""
         size, worth = self.tolerances.sizes.typical(self.point), _FAIR * self.tolerances.worth(trial)
         lower = across_kinks(self.certificate.stepper, self.point, size, worth)
-        return lower and Resume(lower, restores=not self.tolerances.accelerated)
+        return Resume(lower, restores=not self.tolerances.accelerated) if lower else None
 
     def _constraints(self, report: Report, feasibility: Feasibility) -> Decision:
         trial, penalty = self.finding.trial, feasibility.penalty

@@ -68,6 +68,7 @@ def ladder(
     known = (weights > 0) & np.isfinite(weights)
     ratios = own[known] / weights[known] if known.any() else np.full(1, witness.gamma)
     typical = float(np.median(ratios))
+    metric: Array | None
     if len(weights) <= DENSE and _takes_any_metric(plain):
         gamma, metric = typical, np.where(known, weights * typical, own)
     else:

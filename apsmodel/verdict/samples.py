@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,7 @@ class SampleJudge:
         if report is None:
             return None
         if report.best is not None:
-            decision = self._judge.review(report)
+            decision: Any = self._judge.review(report)
         elif report.final or self._judge.standard.tol == 0:
             decision = report.rest if report.final else None
         else:

@@ -107,7 +107,7 @@ class Barrier:
         change = self.system.solve(-self.force, np.zeros(problem.m))[1] * equalities
         if np.abs(change).max() <= _WILD * problem.m:
             self.u += change
-            self.force = self.gradient + self.J.pulled(self.u, problem.n)
+            self.force: Array = self.gradient + self.J.pulled(self.u, problem.n)
 
     def _rows(self, sides: Array) -> Array:
         """The sum over each row's sides."""

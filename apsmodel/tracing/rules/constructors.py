@@ -110,7 +110,7 @@ def _reduceat(array: Any, indices: Any, axis: int = 0) -> Any:
     ends = [*indices[1:], len(lines)]
     runs = [np.arange(start, max(end, start + 1)) for start, end in zip(indices, ends, strict=True)]
     places = np.repeat(np.arange(len(runs)), list(map(len, runs)))
-    return np.moveaxis(tallied(places, lines[np.concatenate(runs)], len(runs)), 0, axis)  # type: ignore[call-overload]
+    return np.moveaxis(tallied(places, lines[np.concatenate(runs)], len(runs)), 0, axis)  # type: ignore[type-var]
 
 
 @of_either(np.apply_along_axis)

@@ -152,7 +152,7 @@ def _skipping(function: Any, a: Any, axis: Any = None, *, keepdims: bool = False
     if function is np.sum:
         return function(filled(a, kept, always=True), axis, keepdims=keepdims, **options)
     counts, axes = kept.sum(axis, keepdims=keepdims), np.atleast_1d(axis)
-    if not counts.all() or np.ndim(options.get("q")):
+    if not counts.all() or np.ndim(options.get("q", 0)):
         raise UntraceableError(f"nan{function.__name__} along an axis needs an entry in every line.")
     positions = np.moveaxis(np.arange(a.size).reshape(a.shape), axes, range(-len(axes), 0))
     lines, results = positions.reshape(counts.size, -1), []

@@ -54,7 +54,7 @@ of_either(np.polysub)(partial(_combined, np.subtract))
 
 @of_either(np.polymul)
 def _polymul(a1: Any, a2: Any) -> Any:
-    factors = (p if isinstance(p, Expr) else np.poly1d(p).coeffs for p in map(_coefficients, (a1, a2)))
+    factors: Any = (p if isinstance(p, Expr) else np.poly1d(p).coeffs for p in map(_coefficients, (a1, a2)))
     return np.convolve(*factors)
 
 
@@ -208,7 +208,13 @@ def _at(series: Any, arg: Any) -> Any:
 
 
 _VANDERS = {_own(kind, "fit"): _own(kind, "vander") for kind in _BASES}
-_RULES = {"val": _value, "val2d": _value_in_plane, "vander": _vander, "der": _derivative, "int": _integral}
+_RULES: dict[str, Any] = {
+    "val": _value,
+    "val2d": _value_in_plane,
+    "vander": _vander,
+    "der": _derivative,
+    "int": _integral,
+}
 for _kind in _BASES:
     of_either(_kind)(partial(_series, _kind))
     of_either(_own(_kind, "fit"))(partial(_fit, _own(_kind, "fit")))

@@ -302,7 +302,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 @of_either(np.linalg.vector_norm)
-def _vector_norm(x: Any, *, axis: int | None = None, keepdims: bool = False, ord: Any = 2) -> Expr:
+def _vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Expr:
     if np.ndim(axis):
         raise UntraceableError("np.linalg.vector_norm of an expression takes one axis, or none.")
     length = build(np.linalg.norm, x.ravel() if axis is None else x, ord, axis, keepdims)
@@ -318,11 +318,12 @@ def _along_first_axis(function: Any, array: Any, axis: Any = 0, *, keepdims: boo
     return build(function, array, axis, keepdims=keepdims)
 
 
-for _ufunc, _function in {
+_REDUCTIONS: dict[Any, Any] = {
     np.add: np.sum,
     np.multiply: np.prod,
     np.maximum: np.max,
     np.minimum: np.min,
     np.logaddexp: special.logsumexp,
-}.items():
-    of_either((_ufunc, "reduce"))(partial(_along_first_axis, _function))
+}
+for _binary, _reduction in _REDUCTIONS.items():
+    of_either((_binary, "reduce"))(partial(_along_first_axis, _reduction))

@@ -57,8 +57,8 @@ def _piecewise(x: Any, condlist: Any, funclist: Sequence[Any], *args: Any, **kwa
     tests = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
     pieces = [f(x, *args, **kwargs) if callable(f) else f for f in funclist]
     default = pieces.pop() if len(pieces) > len(tests) else 0.0
-    result = _select(tests[::-1], pieces[::-1], default)  # here the last true condition wins
-    return result if result.shape == np.shape(x) else np.broadcast_to(result, np.shape(x))
+    result: Any = _select(tests[::-1], pieces[::-1], default)  # here the last true condition wins
+    return result if result.shape == np.shape(x) else build(np.broadcast_to, result, np.shape(x))
 
 
 def _truth(extreme: Any, a: Any, axis: Any = None, *, keepdims: bool = False) -> Expr:
@@ -154,9 +154,9 @@ def _argpartition(a: Any, kth: Any, axis: int | None = -1) -> Expr:
 
 
 @builds(np.argmin)
-def _argmin(a: Any, axis: int | None = None, *, keepdims: bool = False) -> Expr:
+def _argmin(a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
     a, axis = _lines(a, axis)
-    return np.take(Order(a, axis), [0] if keepdims else 0, axis)  # type: ignore[call-overload]
+    return np.take(Order(a, axis), [0] if keepdims else 0, axis)
 
 
 @builds(np.argmax)

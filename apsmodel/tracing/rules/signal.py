@@ -10,7 +10,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import signal
 
 from apsmodel.language.arithmetic import ShapeError
-from apsmodel.language.expression import Expr, UntraceableError
+from apsmodel.language.expression import Expr, UntraceableError, build
 from apsmodel.language.maps import linear_map, shift_invariant
 from apsmodel.language.nodes import holds_expressions
 from apsmodel.language.recursion import Recursion
@@ -83,7 +83,7 @@ def _lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
     else:
         lines = signal.lfilter(b, 1.0, lines)
     lines = Recursion.of(a, lines) if isinstance(a, Expr) else _lfilter(1.0, a, lines)
-    return np.moveaxis(lines, -1, axis)
+    return build(np.moveaxis, lines, -1, axis)
 
 
 def _fixed(function: Any, *settings: Any) -> None:
