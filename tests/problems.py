@@ -57,5 +57,11 @@ def one_of_each_form(unit=1.0):
 
 
 def sealed(f):
-    """The function behind a copy of its argument's bytes, as compiled code takes it. No trace enters."""
-    return lambda x: f(np.frombuffer(bytes(memoryview(np.ascontiguousarray(x)))))
+    """The function as compiled code offers it, for arrays of numbers alone. No trace enters."""
+
+    def compiled(x):
+        if type(x) is not np.ndarray:
+            raise TypeError("An array is required.")
+        return f(x)
+
+    return compiled

@@ -9,7 +9,7 @@ import apsmodel
 
 ROOT = Path(apsmodel.__file__).parent
 ORDER = ["errors", "scheme", "linalg", "language", "atoms", "tracing", "structure", "subsolvers", "bridges"]
-ORDER += ["models", "steps", "acceleration", "verdict", "oracles", "uncertainty", "sweeps", "solving"]
+ORDER += ["models", "steps", "acceleration", "verdict", "oracles", "sweeps", "uncertainty", "solving"]
 ORDER += ["scipy_method", "studies", "cli", "__main__", "__init__"]
 
 

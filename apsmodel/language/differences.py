@@ -204,7 +204,8 @@ class _Ladder:
         """Whether the first step needs no second opinion, given what it showed when it was confirmed."""
         first = self[0]
         allowed = max(_STRAIGHT * first.change, _LEVEL * self.size, 3 * known.bend)
-        return first.bend <= allowed and not (self._too_short(first) and first.change <= known.change / _RUNG)
+        faded = self._too_short(first) and first.change <= known.change / _RUNG
+        return first.finite and first.bend <= allowed and not faded
 
     def _too_short(self, probe: Probe) -> bool:
         """Whether rounding is all of its error, and a longer step is allowed."""

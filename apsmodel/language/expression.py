@@ -17,7 +17,7 @@ import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.language.data import as_array, first_bad_entry
-from apsmodel.language.interop import adopt_libraries, failing_call
+from apsmodel.language.interop import adopt_libraries, copies_bytes, failing_call
 from apsmodel.linalg.linear import Array, Matrix, identity
 
 # What an expression is as a function of the variables. A node's degree follows from its arguments'.
@@ -59,7 +59,7 @@ def refuse(message: str) -> NoReturn:
 
 def _check_caller() -> None:
     """In algebra, refuse a library's call that would otherwise end in an error of its own."""
-    if not TRACING.active and (name := failing_call()):
+    if name := copies_bytes() or (not TRACING.active and failing_call()):
         refuse(
             f"{name} cannot be applied to an expression in algebra. Call it inside a function, such as the "
             "objective itself or Residual(lambda x: ...), where it is traced or differenced."

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse.linalg  # noqa: F401  (so that it is adopted whenever the user imports it)
 
 _OURS = __name__.partition(".")[0] + "."
+_UNSAFE = {("scipy", "squareform")}
 _NUMERICAL = ("scipy", "sklearn", "skimage", "statsmodels")
 
 # A library's method, and the expression's method that answers for it.
@@ -109,6 +110,14 @@ def failing_call() -> str | None:
         _REHEARSAL.running = False
     _REHEARSAL.passed = outer
     return None
+
+
+def copies_bytes() -> str | None:
+    """The name of the caller, if its compiled part would copy an array of expressions as bytes, and crash."""
+    frame: Any = sys._getframe(1)
+    while frame is not None and _package(frame) in (_OURS[:-1], "numpy"):
+        frame = frame.f_back
+    return frame.f_code.co_name if frame and (_package(frame), frame.f_code.co_name) in _UNSAFE else None
 
 
 def _package(frame: Any) -> str:

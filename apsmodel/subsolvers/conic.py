@@ -45,19 +45,21 @@ class Cvxpy:
                 return known
             check_sets(subproblem.terms)
             pinned = Pinned(subproblem)
-            solution = pinned.restored(_sharpened(pinned.subproblem, _solved(pinned.subproblem)))
+            solution = pinned.restored(
+                _sharpened(pinned.subproblem, _solved(pinned.subproblem, accuracy.final))
+            )
         self._last = subproblem, solution
         return solution
 
 
-def _solved(subproblem: Subproblem) -> Solution:
+def _solved(subproblem: Subproblem, final: bool) -> Solution:
     """Clarabel's errors go with the length that the step is measured in, so a bad guess is made good."""
     program, length = ConeProgram(subproblem), _step_length(subproblem)
     try:
         best = program.solve(length)
-    except InfeasibleError:
-        raise
-    except SubsolverError:  # a term that is all but zero can make the guess far too short
+    except SubsolverError as error:  # a term that is all but zero can make the guess far too short
+        if isinstance(error, InfeasibleError) or not final:  # another model is a cheaper way on
+            raise
         best = program.solve(length := np.full(len(length), np.abs(subproblem.center).max() or 1.0))
     for _ in range(_PASSES - 1):
         ratio, strays = max(np.abs(best.step / length).max(), 1e-8), _strays(subproblem, best.step)

@@ -160,7 +160,12 @@ class Certificate:
         if tolerances.negligible(trial, left):
             return Finding(Verdict.STATIONARY, left, trial)
         blurred = left <= tolerances.rounding(trial) or self._is_lost_in_noise(trial, lagrangian, left)
-        lower = search_along(self.stepper, trial, tolerances.worth(trial), shorten=not blurred)
+        worth = tolerances.worth(trial)
+        if left <= worth and not blurred:  # a subsolver could gain as much just by missing the sets
+            there, sets = evaluated(self.objective, trial).point, self.objective.sets
+            inside = there is not None and not self.objective.outside(there, sets)
+            blurred, worth = True, left / 2 if inside else worth
+        lower = search_along(self.stepper, trial, worth, shorten=not blurred)
         if lower is not None:
             return Finding(Verdict.DESCENT, max(left, lower.decrease), lower)
         return Finding(Verdict.STATIONARY if blurred else Verdict.BLOCKED, left, trial)

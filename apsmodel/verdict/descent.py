@@ -52,14 +52,10 @@ def off_saddle(
     """A lower point along one of these directions, each given with its negative curvature."""
     for direction, curvature in downhill:
         reach = float(np.abs(direction / size).max())
-        steps = (
-            sign * length / reach * direction
-            for length in _LENGTHS
-            if -curvature / 2 * (length / reach) ** 2 > worth
-            for sign in (1, -1)
-        )
-        if (lower := _first_lower(stepper, trial, steps, worth)) is not None:
-            return lower
+        for length in _LENGTHS:
+            step, promise = length / reach * direction, -curvature / 2 * (length / reach) ** 2
+            if promise > worth and (lower := _first_lower(stepper, trial, (step, -step), worth, promise)):
+                return lower
     return None
 
 
@@ -70,16 +66,18 @@ def off_symmetry(stepper: ModelStepper, trial: Trial, size: Array, worth: float)
     return _first_lower(stepper, trial, [*steps * _LENGTHS[0], *steps * _LENGTHS[1]], worth)
 
 
-def _first_lower(stepper: ModelStepper, trial: Trial, steps: Iterable[Array], worth: float) -> Trial | None:
+def _first_lower(
+    stepper: ModelStepper, trial: Trial, steps: Iterable[Array], worth: float, promise: float = 0.0
+) -> Trial | None:
     for step in steps:
         with contextlib.suppress(SubsolverError):
-            found = _projected(stepper, trial, step, worth)
+            found = _projected(stepper, trial, step, worth, promise)
             if found.decrease > worth and found.point is not None:
                 return moved_to(stepper.objective, trial.origin, found.point, trial.gamma)
     return None
 
 
-def _projected(stepper: ModelStepper, trial: Trial, step: Array, worth: float) -> Trial:
+def _projected(stepper: ModelStepper, trial: Trial, step: Array, worth: float, promise: float) -> Trial:
     """The nearest step that costs the model nothing to first order, bent back to curved constraints."""
     point, plain = trial.origin, stepper.subproblem(trial.origin, 1.0)
     if all(term.atom.smooth for term in plain.terms):
@@ -89,7 +87,7 @@ def _projected(stepper: ModelStepper, trial: Trial, step: Array, worth: float) -
         for term, u in zip(plain.terms, trial.multipliers, strict=True)
     )
     size = float(np.abs(plain.gradient).max() * np.abs(step).max()) + point.size
-    gamma = _FIRMNESS * plain.proximal(step) / max(forces, size, worth)
+    gamma = _FIRMNESS * plain.proximal(step) / max(forces, size, worth, promise)
     pull = (1.0 if plain.metric is None else plain.metric) * step / gamma
     rough = [k for k, term in enumerate(plain.terms) if not term.atom.smooth]
     smooth = plain.gradient + sum(

@@ -46,6 +46,7 @@ class Epsilon:
     def refined(self, certificate: Certificate, point: Point, gamma: float) -> Answer:
         """Go on with steps whose decrease rounding hides, for as long as ‖d‖ falls."""
         least, best, misses = math.inf, point, 0
+        gamma = max(gamma, certificate.workings.natural)  # a tiny one would measure the rounding of x
         for _ in range(_POLISHES):
             if (answer := self._passed(certificate.workings, point, gamma)) is not None:
                 return answer

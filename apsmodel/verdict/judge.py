@@ -82,7 +82,9 @@ class Judge:
         if (stationarity := self._stationarity()) is not None:
             outcome = replace(outcome, stationarity=stationarity)
         tested = self._last is not None and self._last.point is not None and self.standard.tol != 0
-        cut_short = tested and ending.status in ("max_iter", "time_limit")
+        cut_short = tested and (
+            ending.status in ("max_iter", "time_limit") or ending.message.startswith(endings.IDLE.message)
+        )
         if cut_short and len(grown := np.flatnonzero(self._path.grown(outcome.x))):
             seen = endings.undetermined(self.objective.structure.layout, outcome.x, grown)
             ending = ending._replace(message=f"{ending.message} {seen.message}")
@@ -165,7 +167,7 @@ class Judge:
             return Resume(trial)
         if self._feasibility is not None and not self._feasibility.penalty.feasible(point, ACCEPTABLE):
             return self._feasibility.mend(report, point)
-        return endings.with_gain(ending, finding.left)
+        return endings.with_gain(ending, trial.decrease)
 
     def _checked_by_bundle(self, best: Point) -> Answer | None:
         """A user's own steps on a black box pass if the default method, from there, gains next to nothing."""

@@ -114,6 +114,7 @@ def points(shape, count=12):
 
 def test_every_atom_is_covered():
     covered = {type(atom).__name__ for atom, _ in ALL} | {"Norm0", "Sparse", "Rank", "Sphere"}
+    covered |= {"LogDet", "MaxEigenvalue"}  # of symmetric matrices, in a file of their own
     assert covered == set(atoms.__all__) - {"Atom", "Set", "Piece"}
 
 

@@ -141,7 +141,9 @@ def test_no_dual_is_left_from_an_earlier_solve():
     cone = cp.ExpCone(*x)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [2, 1, 0])), [cone])
     problem.solve(solver=cp.CLARABEL)
-    aps.solve(problem)
+    cone.dual_variables[0].value = 99.0
+    with pytest.warns(aps.ConvergenceWarning):
+        aps.solve(problem, max_iter=0)
     assert all(dual.value is None for dual in cone.dual_variables)
 
 

@@ -44,7 +44,7 @@ def test_the_step_suits_the_width_wherever_the_origin_is(origin, width, offset, 
     node, _ = differenced(lambda x: level + np.exp(-(((x[0] - origin) / width) ** 2)), x)
     z = (x[0] - origin) / width
     error = abs(slopes(node, x).item() + 2 * z * np.exp(-z * z) / width)
-    assert error * width < 1e-6
+    assert error * width < 1e-6 + 10 * np.spacing(float(origin)) / width  # x itself is rounded to that share
 
 
 def test_a_confirmed_step_takes_two_calls_for_each_unknown():

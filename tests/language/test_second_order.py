@@ -1,5 +1,6 @@
 """Every rule to second order. The cases come from the registries, so a new rule is tested once it exists."""
 
+import functools
 import inspect
 
 import numpy as np
@@ -11,7 +12,9 @@ from apsmodel.language import complexes, matrices, nodes, selection, sparse
 from apsmodel.language.expression import Constant, Expr, Variable
 from apsmodel.language.functions import FUNCTIONS
 from apsmodel.language.program import Layout, Program
+from apsmodel.language.recurrence import Recurrence
 from apsmodel.language.recursion import Recursion
+from apsmodel.language.vectorise import vectorise
 from apsmodel.linalg import linear
 from apsmodel.tracing.rules import special
 
@@ -69,6 +72,9 @@ NODES = {
     nodes.SingularValues: lambda A: nodes.SingularValues(A[:2]),
     selection.Where: lambda A: np.where(A > 1, A**3, np.sin(A)),
     selection.Sort: lambda A: np.sort(A**2),
+    Recurrence: lambda A: vectorise(
+        [functools.reduce(lambda v, k: np.sin(v * A[1, 1]) + A[0, k % 3], range(40), A[2, 2])]
+    )[0],
     Recursion: lambda A: Recursion(A[0], A[1:]),
     matrices.Solve: lambda A: matrices.Solve(A[:2]),
     matrices.DetAngle: lambda A: np.angle(np.linalg.det(A + 0.3j * A.T)),

@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import apsmodel as aps
 from apsmodel import APS, Expectation, Norm1, SumSquares
+from apsmodel.tracing.tracer import Tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore::apsmodel.ConvergenceWarning")
 
@@ -202,7 +203,7 @@ SPELLINGS = {
     "sparse": (absolute, lambda p: (sp.csr_array(p[0]), p[1]), "proximal-point"),
     "weights": (lambda x, p: np.mean(p[0][:, 0] ** 2 * abs(p[0] @ x - p[1])), tuple, "proximal-point"),
     "smooth": (squared, tuple, "prox-gradient"),
-    "branching": (lambda x, p: absolute(x, p) if x[0] < 99 else 0.0, tuple, "prox-gradient"),
+    "branching": (lambda x, p: absolute(x, p) if x[0] < 99 else 0.0, tuple, "prox-linear"),
     "objects": (lambda x, p: absolute(x, p[1]), lambda p: ("text", p), "prox-gradient"),
 }
 
@@ -216,14 +217,15 @@ def test_batches_of_every_kind(name):
     assert "drawn from its sampler" in " ".join(problem.explain().split())
 
 
-def test_a_loss_is_traced_once_for_each_batch_size():
-    sizes = []
+def test_a_loss_is_traced_once_for_each_batch_size(monkeypatch):
+    sizes, apply = [], Tracer.apply
 
-    def loss(x, batch):
-        sizes.extend([] if type(x) is np.ndarray else [len(batch[1])])
-        return squared(x, batch)
+    def counted(self, function, args, *rest):
+        sizes.append(function.size)
+        return apply(self, function, args, *rest)
 
-    aps.solve(Expectation(loss, stream), np.zeros(5), seed=0, max_iter=30)
+    monkeypatch.setattr(Tracer, "apply", counted)
+    aps.solve(Expectation(squared, stream), np.zeros(5), seed=0, max_iter=30)
     assert len(sizes) == len(set(sizes)) > 2
 
 

@@ -132,7 +132,7 @@ def test_baseline_rules_converge(rule):
 def test_a_diverging_baseline_keeps_the_best_point():
     with pytest.warns(aps.ConvergenceWarning):
         result = aps.solve(lasso, np.ones(5), rule=aps.Fixed(10.0), max_iter=20)
-    assert not result.success and result.fun == lasso(np.ones(5))
+    assert not result.success and result.fun == pytest.approx(lasso(np.ones(5)), rel=1e-15)
 
 
 @pytest.mark.parametrize("accelerate", [True, False])

@@ -170,11 +170,11 @@ def test_impossible_tolerance_stalls_promptly(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_one_iteration_is_not_success_and_a_restart_stops_at_once(name):
+def test_one_plain_step_is_not_success_and_a_restart_stops_at_once(name):
     objective, constraints, x0 = one_of_each_form()[name]
     problem = aps.Problem(objective, constraints, x0)
     with pytest.warns(aps.ConvergenceWarning, match="max_iter"):
-        assert not problem.solve(max_iter=1).success
+        assert not problem.solve(max_iter=1, accelerate=False).success
     again = problem.solve(problem.solve().x)
     assert again.success and again.nit <= 2
 

@@ -105,7 +105,7 @@ def test_sampled_and_full_runs_share_a_plot():
     problem = Problem(SumSquares(A @ x - b))
     study = aps.compare(problem, {"full": {}, "batch": {"batch_size": 5, "max_iter": 30}}, seeds=1)
     grid, _ = study.curves("full", "samples")
-    assert grid[-1] == 50 * study.records[0]["nit"]
+    assert grid[-1] == 2 * 50 * study.records[0]["nit"]  # a pass for the step, and one for its test
     assert study.history("batch")["fun"][-1] == pytest.approx(((A @ study.x("batch") - b) ** 2).sum())
     assert "iterations" in study.plot_profile("nit").get_xlabel()
 

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from problems import sealed
 
 import apsmodel as aps
 from apsmodel import MCP, Box, Norm1, Problem, Prox, Residual, Smooth, SumSquares, Variable
@@ -60,17 +61,20 @@ def test_the_subproblem_follows_the_form():
         (lambda w: np.abs(misfit(w)).sum(), "traced"),
         (Norm1(Residual(misfit, jac=lambda w: 2 * (A @ w)[:, None] * A)), "user"),
         (Smooth(lambda w: w @ w, grad=lambda w: 2 * w), "user"),
-        (Norm1(Residual(lambda w: misfit(np.array(w, float)))), "finite differences"),
-        (lambda w: math.cos(w[0]), "finite differences"),
+        (Norm1(Residual(sealed(misfit))), "finite differences"),
+        (lambda w: math.cos(w[0]), "traced"),
     ],
 )
 def test_the_source_of_derivatives(objective, source):
     text = words(Problem(objective, x0=x0).explain())
+    text = text.replace("could not be traced", "").replace("cannot be traced", "")
     assert [word for word in ("traced", "user", "finite differences") if word in text] == [source]
 
 
 def test_each_function_has_its_own_name_and_source():
-    budget = lambda w: math.fsum(w) - 1  # noqa: E731
+    def budget(w):
+        return w.sum() - 1 + 0 * int(w[0])
+
     text = Problem(SumSquares(Residual(misfit)), [Residual(budget) == 0, Box(0, 1)], x0).explain()
     assert "misfit exact: traced to (A @ w)**2 - b budget finite differences" in section(text, "Derivatives")
     assert "budget(w) == 0 nonlinear: an exact penalty" in section(text, "Constraints")

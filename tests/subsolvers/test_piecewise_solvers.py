@@ -385,7 +385,7 @@ def report(monkeypatch, *answers):
 )
 @pytest.mark.parametrize("inside", [False, True])
 def test_each_failing_cvxpy_status(monkeypatch, status, error, inside):
-    report(monkeypatch, *[status] * len(cone_program._TOLERANCES))
+    report(monkeypatch, *[status] * 2 * len(cone_program._TOLERANCES))
     with pytest.raises(SubsolverError) as caught:
         Cvxpy().solve(build(13, ["l1", "box"], inside=inside), EXACT)
     assert caught.type is (SubsolverError if inside else error)
