@@ -38,6 +38,7 @@ _SNAPSHOT = 4096  # data this small is copied, so a buffer that the user refills
 _MANY = 20  # rows count as short when there are this many times more of them than they are long
 _TIED = 1e-13  # singular values this close, as a share of the largest, are equal but for rounding
 _KRONECKER = 2_000_000  # the most entries in the stored Jacobian of a product of two matrices
+_MODERATE = 300.0  # exponents of this size neither overflow nor vanish
 _TINY = 400  # entries up to which that is quicker to store with its zeros
 
 
@@ -240,6 +241,8 @@ class Elementwise(Expr):
                 blocks[i, j] = linear.diagonal(unbroadcast(weights, a.shape).ravel())
             elif a.shape == self.shape:
                 blocks[i, j] = linear.Selection(self.sources[j], b.size, weights.ravel())
+            elif a.size == 1:
+                blocks[i, j] = np.reshape(weights, (1, -1))
             else:
                 blocks[i, j] = sp.csr_array((weights.ravel(), tuple(self.sources)), shape=(a.size, b.size))
         return blocks
@@ -422,13 +425,30 @@ class SoftMaximum(Reduction):
 
     least_degree = SMOOTH
 
+    _last: tuple[Any, Any, Any] = None, None, None  # a result, with its exponentials and their sums
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_last"}
+
     def evaluate(self, *values: Any) -> Any:
-        top = self._largest(values[0])
-        shift = np.where(np.isfinite(top), top, 0.0)
-        return shift + np.log(self._summed(np.exp(values[0] - shift.reshape(self.kept))))
+        (value,), shift = values, 0.0
+        if value.min() > -_MODERATE and value.max() < _MODERATE:
+            powers = np.exp(value)
+        else:
+            shift = np.where(np.isfinite(top := self._largest(value)), top, 0.0)
+            powers = np.exp(value - shift.reshape(self.kept))
+        out = shift + np.log(sums := self._summed(powers))
+        self._last = out, powers, sums
+        return out
 
     def slopes(self, value: Array, out: Any) -> Array:
-        return np.exp(value - out.reshape(self.kept))
+        return self.pull([value], out, np.ones(self.shape), 0)
+
+    def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
+        known, powers, sums = self._last
+        if known is not out:
+            powers, sums = np.exp(values[0] - out.reshape(self.kept)), 1.0
+        return powers * (cotangent / sums).reshape(self.kept)
 
     def bend(self, values: Sequence[Any], out: Any, cotangent: Any) -> Blocks:
         slopes = self.slopes(values[0], out)

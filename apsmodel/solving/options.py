@@ -15,7 +15,7 @@ from apsmodel.errors import ModelError
 from apsmodel.models.one_sided import ONE_SIDED
 from apsmodel.scheme.rules import Rule
 from apsmodel.solving.parallel import is_executor
-from apsmodel.steps.custom import Model, takes_batch
+from apsmodel.steps.custom import is_model, takes_batch
 from apsmodel.structure.structure import FORMS
 from apsmodel.subsolvers.route import SUBGRADIENT, SUBSOLVERS
 
@@ -77,7 +77,7 @@ class Options:
         else:
             self._check(
                 "method",
-                not isinstance(self.method, type) and isinstance(self.method, Model),
+                is_model(self.method),
                 f"one of {', '.join(METHODS[1:])}, or an object with step(x, gamma) and value(x, z)",
             )
         one_of("subsolver", self.subsolver, ("auto", *SUBSOLVERS, SUBGRADIENT))
@@ -123,9 +123,9 @@ class Options:
                 f'method="{self.method}" takes one step in closed form, so it has no inner_steps and no '
                 f'subsolver="{SUBGRADIENT}". Those solve the subproblems of the other methods.'
             )
-        if isinstance(self.method, Model) and self.subsolver != "auto":
+        if is_model(self.method) and self.subsolver != "auto":
             raise OptionError("A model of your own takes its own steps, so it has no subsolver.")
-        if isinstance(self.method, Model) and self.batch_size is not None and not takes_batch(self.method):
+        if is_model(self.method) and self.batch_size is not None and not takes_batch(self.method):
             raise OptionError(
                 "With batch_size, a model of your own takes the batch as well: step(x, gamma, batch) and "
                 "value(x, z, batch)."

@@ -31,7 +31,7 @@ from apsmodel.scheme.rules import APS, Rule, always_accepts
 from apsmodel.scheme.run import INTERRUPTED, Ending, Watch, history_of, out_of_time, run
 from apsmodel.solving.effort import data_rows, inner_steps, is_accelerated, passes
 from apsmodel.solving.options import OptionError, Options
-from apsmodel.steps.custom import CustomStepper, Model, needs_batch, takes_batch
+from apsmodel.steps.custom import CustomStepper, Model, is_model, needs_batch, takes_batch
 from apsmodel.steps.start import first_point
 from apsmodel.steps.trial import ModelStepper, Stepper
 from apsmodel.structure.explain import Explanation, explain
@@ -89,7 +89,7 @@ def sampling_plan(structure: Structure, options: Options) -> Plan | None:
     stream, size = bool(expectations(structure)), None if options.batch_size == "auto" else options.batch_size
     if not stream and options.batch_size is None:
         return None
-    if isinstance(options.method, Model) and not takes_batch(options.method):
+    if is_model(options.method) and not takes_batch(options.method):
         raise OptionError(
             "An Expectation has no exact values, so a model of your own takes the batch as well: step(x, "
             "gamma, batch) and value(x, z, batch)."
@@ -107,7 +107,7 @@ def sampling_plan(structure: Structure, options: Options) -> Plan | None:
 
 def _method(structure: Structure, options: Options, form: str, subsolver: str, rule: Rule) -> Method:
     method = Method(form, subsolver, False, options.tol, rtol=options.rtol, momentum=options.momentum or 0.0)
-    if isinstance(options.method, Model):
+    if is_model(options.method):
         method = replace(method, users=partial(_users_stepper, options.method))
     elif options.method in ONE_SIDED:
         floor = loss_floor(structure) if options.method == TRUNCATED else None

@@ -6,6 +6,8 @@ wherever it can be, and Newton's method keeps its speed.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal, lapack
@@ -38,28 +40,34 @@ def curvature_of(lagrangian: Lagrangian, trial: Trial, whole: bool = False) -> R
 
 
 class Reduced:
-    """A small Hessian, split into its blocks along and across the active constraints.
-
-    Attributes
-    ----------
-    matrix : ndarray or None
-        Those blocks with their negative eigenvalues reflected. None is zero.
-    """
+    """A small Hessian, split into its blocks along and across the active constraints."""
 
     def __init__(self, lagrangian: Lagrangian, trial: Trial, whole: bool) -> None:
-        self.lagrangian, self._trial, self._tangents = lagrangian, trial, None
+        self.lagrangian, self._trial = lagrangian, trial
         size, H = lagrangian.size, lagrangian.hessian
         if whole or lagrangian.exact:
             H = _symmetric(linear.dense(H) if lagrangian.exact else (H @ np.diag(size)) / size)
-            if _semidefinite(H):
-                self.matrix = H if H.any() else None
-                return
-        basic, free, coupling = _eliminated(normals(trial, size), size)
+        self._hessian, self._convex = H, (whole or lagrangian.exact) and _semidefinite(H)
+
+    @cached_property
+    def _split(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The basic and free unknowns, their coupling, a basis along the active set, and the block there."""
+        size = self.lagrangian.size
+        basic, free, coupling = _eliminated(normals(self._trial, size), size)
         Z = np.zeros((len(size), len(free)))
         Z[free, np.arange(len(free))], Z[basic] = 1.0, -coupling
-        self._tangents = Z = Z * size[:, None]
-        self._along = _symmetric(Z.T @ (H @ Z)) if len(free) else np.zeros((0, 0))
-        along = _reflected(self._along)
+        Z = Z * size[:, None]
+        along = _symmetric(Z.T @ (self._hessian @ Z)) if len(free) else np.zeros((0, 0))
+        return basic, free, coupling, Z, along
+
+    @cached_property
+    def matrix(self) -> Array | None:
+        """Those blocks with their negative eigenvalues reflected. None is zero."""
+        size, H = self.lagrangian.size, self._hessian
+        if self._convex:
+            return H if H.any() else None
+        basic, free, coupling, _, along = self._split
+        along = _reflected(along)
         if isinstance(H, np.ndarray):
             across = _reflected(H[np.ix_(basic, basic)] * np.outer(size[basic], size[basic]))
         else:
@@ -68,14 +76,16 @@ class Reduced:
         off[np.arange(len(basic)), basic], off[:, free] = 1.0, coupling
         B = off.T @ across @ off
         B[np.ix_(free, free)] += along
-        self.matrix = B / np.outer(size, size) if B.any() else None
+        return B / np.outer(size, size) if B.any() else None
 
     def downhill(self) -> list[tuple[Array, float]]:
         """Directions along the active set, with the whole problem's curvature there, which is negative."""
-        Z = self._tangents
-        if Z is None or not Z.size:
+        if self._convex:
             return []
-        R = self._along + sum((J @ Z).T @ (D @ (J @ Z)) for J, D in self.lagrangian.kept)
+        *_, Z, along = self._split
+        R = along + sum((J @ Z).T @ (D @ (J @ Z)) for J, D in self.lagrangian.kept)
+        if not R.size or _semidefinite(R):
+            return []
         values, vectors = _balanced_eigen(R)
         least = -(_NEGATIVE if self.lagrangian.exact else _MEASURED_NEGATIVE)
         return [(Z @ vectors[:, k], values[k]) for k in np.flatnonzero(values < least)[:_DIRECTIONS]]

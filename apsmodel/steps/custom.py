@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Model(Protocol):
 
     def step(self, x: Any, gamma: float) -> Any:
         """The z that minimises ``value(x, z) + ‖z - x‖² / (2 gamma)`` under the problem's constraints."""
+
+
+def is_model(method: Any) -> TypeGuard[Model]:
+    """Whether a ``method=`` is a model of the user's. A name is ruled out first, which is far quicker."""
+    return not isinstance(method, str | type) and isinstance(method, Model)
 
 
 def _slots(method: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -81,9 +81,8 @@ def screened(saddle: Saddle, accuracy: Accuracy, minimise: Minimise, warm: bool)
             return point if point.gap < np.inf else None
         # The kinks that the step met first would have turned it. Of one-sided rows, the worst tell most.
         urgency = np.where(kinked, np.abs(clearance) / excess, -excess)
-        kept[_least(np.where(excess > 0, urgency, np.inf), min(int(crossed), max(size, len(index) // 2)))] = (
-            True
-        )
+        count = min(int(crossed), max(size, len(index) // 2))
+        kept[_least(np.where(excess > 0, urgency, np.inf), count)] = True
     return None
 
 

@@ -217,9 +217,12 @@ class Certificate:
         point, there = trial.origin, evaluated(self.objective, trial).point
         if there is None or math.isnan(there.fun) or not lagrangian.cotangents or (there.x == point.x).all():
             return found
-        here, ahead = (
-            program.hessian_product(p.tape, lagrangian.cotangents) @ trial.step for p in (point, there)
+        H = (
+            program.hessian_product(point.tape, lagrangian.cotangents)
+            if lagrangian.outer
+            else lagrangian.hessian
         )
+        here, ahead = H @ trial.step, program.hessian_product(there.tape, lagrangian.cotangents) @ trial.step
         unsteady = np.abs(ahead - here) > _UNSTEADY * np.abs(here) + CLEAR * EPS * (
             abs(B) @ np.abs(trial.step)
         )

@@ -59,6 +59,11 @@ class Schedule:
             self._idle += 1
         if own and trials[0].claim:
             return True
+        if own and stepper.model.exact and point.size <= CLEAR * EPS * tolerances.sizes.drop(point):
+            here = replace(witness, origin=point, model=stepper.model.at(point), rounding=None)
+            if tolerances.at_lower_bound(point, here):  # which needs no further subproblem to show
+                self.witness = replace(here, step=0 * here.step, predicted=0.0, point=point, decrease=0.0)
+                return True
         if gain <= self._rtol * abs(point.fun) and gain < self._failed / _RETRY and trials:
             self._failed = gain
             return report.penalty is None or report.penalty.feasible(point)
