@@ -164,6 +164,14 @@ def _applied(node: Any, args: Sequence[Expr]) -> Expr:
     return Elementwise(node.function, tuple(args), shape)
 
 
+def _dotted(node: Any) -> Expr:
+    """An inner product with a mask or a sign, as the sum of an entrywise one."""
+    a, b = node.args
+    if node.shape or not (is_step(a) or is_step(b)):
+        return node
+    return _distributed(Elementwise(MULTIPLY, (a, b), a.shape)).sum()
+
+
 def _distributed(node: Any) -> Expr:
     """An entrywise operation moved into the branches of a step, or a product into those of a mask."""
     function = getattr(node, "function", None)
@@ -267,4 +275,9 @@ def _rises_with(a: Expr, b: Expr) -> bool:
     return same(a, b) or (magnitudes and same(a.args[0], b.args[0]))
 
 
-_RULES: dict[type, Callable[[Any], Expr]] = {Combination: _summed, Elementwise: _entrywise, Pick: _picked}
+_RULES: dict[type, Callable[[Any], Expr]] = {
+    MatMul: _dotted,
+    Combination: _summed,
+    Elementwise: _entrywise,
+    Pick: _picked,
+}

@@ -74,6 +74,16 @@ class Rounding:
             trial.rounding = scale, floor + self.negligible(trial)
         return trial.rounding
 
+    def at_kinks(self, trial: Trial) -> float:
+        """The terms' sensitivities at their own slopes, which count where the multipliers vanish."""
+        assert trial.model is not None
+        size, total = np.abs(trial.origin.x), 0.0
+        for k, term in enumerate(trial.model.terms):
+            if not (term.atom.is_set or term.atom.smooth) and term.atom.offers("subgradient"):
+                slope = term.weight * term.atom.subgradient(term.offset.reshape(term.shape)).ravel()
+                total += float(np.abs(slope) @ self._sensitivity(k, term.matrix, size))
+        return total if total < np.inf else 0.0
+
     def negligible(self, trial: Trial) -> float:
         """At a least value of zero the scale shrinks with the objective, so the run's path must give one."""
         share = _SPENT * min(self.drop(trial.origin), _DROP)

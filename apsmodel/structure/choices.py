@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from apsmodel.atoms import CVaR, SortedNorm1
-from apsmodel.language.branches import gathered, same
+from apsmodel.language.branches import gathered, opposite, same
 from apsmodel.language.expression import (
     NONSMOOTH,
     Constant,
@@ -64,6 +64,9 @@ def _formulas(roots: Sequence[Expr], absolute: bool) -> tuple[list[Expr], list[V
         if (node := stack.pop()) in seen or (type(node) is Constant and not node.shape):
             continue
         seen.add(node)
+        if type(node) is Constant and isinstance(node.data, np.ndarray) and not node.data.any():
+            swaps[id(node)] = Constant(0.0)
+            continue
         name = node.function.name if type(node) is Elementwise else ""
         if type(node) is Combination or (name in _POLYNOMIAL and (absolute or name != "absolute")):
             stack += node.args
@@ -96,6 +99,8 @@ def _named(node: Where) -> Expr | None:
 def _extreme(node: Where) -> Expr | None:
     """Where the branches differ by a multiple of the switch, the one taken is the larger or the smaller."""
     _, a, b = node.args
+    if type(b.alias) is Where and opposite(b.alias.switch, node.switch):  # as in a sign, with its own zero
+        b = b.alias.args[1]
     first, second, switch = _sampled([a, b, node.switch], absolute=False)
     if not (c := _ratio(first - second, switch)) or np.broadcast_shapes(a.shape, b.shape) != node.shape:
         return None

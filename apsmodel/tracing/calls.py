@@ -68,7 +68,7 @@ class Call(Varying):
         self.name: str = (
             freezer.calls[0].name
             if function is getattr or isinstance(self._function, Call)
-            else name_of(function)
+            else name_of(function).removesuffix("_gen")  # the class of a distribution in scipy.stats
         )
         self.entrywise = isinstance(function, np.ufunc) and function.signature is None
         self.recent = Recent(0)

@@ -106,8 +106,10 @@ class Tolerances:
         objective = self.objective
         if objective.structure.smooth.degree or objective.penalties:
             return False
-        zero = point.size <= _AT_ZERO * EPS * self.sizes.measure(trial)[0] + self.sizes.negligible(trial)
-        return zero and all(objective.atoms[i].nonnegative for i in point.values)
+        if not all(objective.atoms[i].nonnegative for i in point.values):
+            return False
+        scale = max(self.sizes.measure(trial)[0], self.sizes.at_kinks(trial))
+        return point.size <= _AT_ZERO * EPS * scale + self.sizes.negligible(trial)
 
     def _cancelled(self, point: Point) -> float:
         return _CANCELLED * float(np.minimum(self.sizes.drop(point), _MOST_DROP))
