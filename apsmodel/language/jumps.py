@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from apsmodel.language.expression import NONSMOOTH, Expr, Variable, evaluate, walk
-from apsmodel.language.opaque import Opaque
+from apsmodel.language.expression import Expr, Variable, evaluate, walk
+from apsmodel.language.nodes import Mark
+from apsmodel.language.opaque import Opaque, name_of
 from apsmodel.language.selection import Where
 
 _CHOICES = 8  # more choices than this come from a loop, and a few of them speak for the rest
@@ -18,23 +19,29 @@ _SUDDEN = 100  # a jump is this many times the change over as long a stretch on 
 _VISIBLE = 1e-7  # a smaller jump, as a share of the value, is the seam between a formula and its series
 _WALL = 1e3  # a jump this many times the value is a guard, which a run never crosses
 
+_ROUNDINGS = frozenset({"floor", "ceil", "round", "around", "rint", "trunc", "fix"})
+
 _Line = Callable[[float], dict[Variable, Any]]
 
 
 def first_jump(
-    roots: Sequence[Expr], point: Mapping[Variable, Any], limits: Mapping[Variable, Any] | None = None
-) -> Where | None:
-    """A choice at which one of the roots is seen to jump, on a line through the point and within the limits.
+    roots: Sequence[Expr], point: Mapping[Variable, Any], limits: Mapping[Variable, Any], kinked: bool
+) -> Expr | None:
+    """A node at which one of the roots is seen to jump, on a line through the point and within the limits.
 
-    A choice inside a block that the user calls smooth is not tried, nor is a function that calls their code.
+    Roundings are tried and, if `kinked`, choices. Those inside a block that the user calls smooth are not,
+    nor is a function that calls their code.
     """
     nodes = walk(roots)
     open_nodes = set(roots)
     for node in reversed(nodes):
-        if node in open_nodes and node.degree == NONSMOOTH:
+        if node in open_nodes and not (isinstance(node, Mark) and node.role != "prox"):
             open_nodes.update(node.args)
-    choices = [node for node in nodes if type(node) is Where and node in open_nodes and node.switch.degree]
-    if not choices or any(isinstance(node, Opaque) for node in nodes):
+    calls = [node for node in nodes if isinstance(node, Opaque)]
+    if not all(node.place and name_of(node.function) in _ROUNDINGS for node in calls):
+        return None
+    choices: list[Any] = [node for node in nodes if kinked and type(node) is Where and node.switch.degree]
+    if not (choices := [node for node in choices + calls if node in open_nodes]):
         return None
     rng = np.random.default_rng(0)
     for k in np.unique(np.linspace(0, len(choices) - 1, _CHOICES).astype(int)):
@@ -46,10 +53,14 @@ def first_jump(
                 for v, x in point.items()
             }
 
-        for place, gap in _crossings(choices[k].switch, line):
+        if isinstance(node := choices[k], Opaque):
+            switch = abs(node - evaluate([node], point)[0]) - _GAP
+        else:
+            switch = node.switch
+        for place, gap in _crossings(switch, line):
             sides = [evaluate(roots, line(place + gap * side), nodes) for side in (-3, -1, 1, 3)]
             if any(is_sudden(*values) for values in zip(*sides, strict=True)):
-                return choices[k]
+                return node
     return None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -74,12 +75,12 @@ class Rounding:
             trial.rounding = scale, floor + self.negligible(trial)
         return trial.rounding
 
-    def at_kinks(self, trial: Trial) -> float:
-        """The terms' sensitivities at their own slopes, which count where the multipliers vanish."""
+    def at_kinks(self, trial: Trial, counted: Sequence[bool]) -> float:
+        """The counted terms' sensitivities at their own slopes, which hold where the multipliers vanish."""
         assert trial.model is not None
         size, total = np.abs(trial.origin.x), 0.0
-        for k, term in enumerate(trial.model.terms):
-            if not (term.atom.is_set or term.atom.smooth) and term.atom.offers("subgradient"):
+        for k, (term, i) in enumerate(zip(trial.model.terms, trial.model.parts, strict=True)):
+            if counted[i] and not term.atom.smooth and term.atom.offers("subgradient"):
                 slope = term.weight * term.atom.subgradient(term.offset.reshape(term.shape)).ravel()
                 total += float(np.abs(slope) @ self._sensitivity(k, term.matrix, size))
         return total if total < np.inf else 0.0

@@ -15,10 +15,12 @@ from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.scheme import deadline
+from apsmodel.steps.rounding import CLEAR
 from apsmodel.steps.trial import land
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Subproblem, Term
 
+_ROUNDING = 1e-14  # the error in a direct projection, as a share of its longest move
 _MANY = 100  # with fewer unknowns, one projection costs about the same as any other
 
 
@@ -100,10 +102,11 @@ def _projected(objective: Objective, point: Point, which: tuple[int, ...], held:
     rescaled = [np.where(columns > 0, columns, 1.0)] * all(term.atom.offers("pieces") for term in terms)
     for metric in (None, *rescaled):
         try:
-            step = Route().solve(replace(subproblem, metric=metric), Accuracy()).step
+            solution = Route().solve(replace(subproblem, metric=metric), Accuracy())
         except SubsolverError:
             continue
-        step[np.abs(step) < 1e-14 * np.abs(step).max()] = 0  # rounding must not pass for an entry's size
+        step, noise = solution.step, max(_ROUNDING, CLEAR * solution.precision)
+        step[np.abs(step) < noise * np.abs(step).max()] = 0  # which must not pass for an entry's size
         moved = land(objective, point, step, terms)[0]
         size = max(float(np.abs(z).max()) for i in which for z in (point.arguments[i], moved.arguments[i]))
         if objective.outside(moved, objective.sets if held is None else held) <= 1e-6 * size:

@@ -20,7 +20,7 @@ from apsmodel.language.expression import (
     substitute,
     walk,
 )
-from apsmodel.language.nodes import Combination, Elementwise, joined
+from apsmodel.language.nodes import Combination, Elementwise, as_expr, joined
 from apsmodel.language.selection import Sort, Where
 
 _SAMPLES = 24  # two different polynomials of low degree do not agree at this many random points
@@ -65,7 +65,7 @@ def _formulas(roots: Sequence[Expr], absolute: bool) -> tuple[list[Expr], list[V
             continue
         seen.add(node)
         if type(node) is Constant and isinstance(node.data, np.ndarray) and not node.data.any():
-            swaps[id(node)] = Constant(0.0)
+            swaps[id(node)] = as_expr(0.0)
             continue
         name = node.function.name if type(node) is Elementwise else ""
         if type(node) is Combination or (name in _POLYNOMIAL and (absolute or name != "absolute")):

@@ -8,6 +8,7 @@ from typing import Any
 from apsmodel.errors import StructureError
 from apsmodel.language.expression import Comparison, Variable
 from apsmodel.language.jumps import first_jump
+from apsmodel.language.selection import Where
 from apsmodel.structure.signs import BOTH, DOWN
 from apsmodel.structure.structure import Structure
 from apsmodel.structure.survey import REASONS, STEEP
@@ -38,13 +39,19 @@ class JumpError(StructureError):
 
 def refuse_jumps(structure: Structure, point: Mapping[Variable, Any], limits: Mapping[Variable, Any]) -> None:
     """Raise if the objective or a constraint is seen to jump, on some lines through the point."""
-    if not structure.nests.doubtful:
+    if structure.program.exact and not structure.nests.doubtful:
         return
     sides = [c.args[0] - c.args[1] if isinstance(c, Comparison) else c.args[0] for c in structure.constraints]
-    if (choice := first_jump([structure.objective, *sides], point, limits)) is not None:
+    node = first_jump([structure.objective, *sides], point, limits, structure.nests.doubtful)
+    if isinstance(node, Where):
         raise JumpError(
-            f"The problem jumps where {choice.switch} passes zero, in {choice}, and no slope can show "
+            f"The problem jumps where {node.switch} passes zero, in {node}, and no slope can show "
             "a jump. Make the two branches meet there, or put a ramp in place of the step, such as "
             "np.clip(z / width, 0, 1) or scipy.special.expit(z / width) for z > 0. To keep to one side, add "
             "the condition as a constraint. To count nonzero entries, use Norm0."
+        )
+    if node is not None:
+        raise JumpError(
+            f"The problem jumps where {node} does, and no slope can show a jump. Solve it without the "
+            "rounding, and round the answer. There are no integer variables."
         )

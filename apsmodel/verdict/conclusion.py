@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from apsmodel.models.objective import Point
+from apsmodel.steps.penalty import FEASIBLE
 from apsmodel.steps.rounding import CLEAR, EPS
 from apsmodel.steps.trial import Trial, evaluated
 from apsmodel.verdict import edges, endings, runaway
@@ -63,7 +64,11 @@ class Conclusion:
             there, penalty = evaluated(self.objective, trial).point, self.certificate.stepper.penalty
             allowed = _FAIR * EPS * tolerances.sizes.measure(trial)[0]
             if there is not None and self.objective.difference(point, there) >= -allowed:
-                point = there if penalty is None or penalty.feasible(there) else point
+                misses = [self.objective.outside(each, self.objective.sets) for each in (point, there)]
+                feasible = misses[1] <= max(misses[0], FEASIBLE) and (
+                    penalty is None or penalty.feasible(there)
+                )
+                point = there if feasible else point
         share = tolerances.share(trial, self.finding.left)
         if tolerances.rtol and share > CLEAR * EPS:
             return Answer(endings.within(tolerances.rtol, "as rtol asks"), point, trial, share)

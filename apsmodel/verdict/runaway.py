@@ -10,6 +10,7 @@ from apsmodel.errors import ModelError, SubsolverError
 from apsmodel.linalg.linear import Array
 from apsmodel.models.objective import Objective, Point
 from apsmodel.steps.penalty import ACCEPTABLE
+from apsmodel.steps.start import first_point
 from apsmodel.steps.trial import Trial, land, moved_to, terms_of
 from apsmodel.verdict.report import Minimiser
 
@@ -20,6 +21,7 @@ _GROWTH = 10.0  # an unknown has run off if it grows this many times after that
 _SLIGHT = 1e-6  # an unknown is not determined if doubling it costs less than this share of the objective
 _FARTHER, _ITERATIONS = 2.0, 60  # that doubling, and the run that adjusts the other unknowns to it
 _RESTLESS = 1e-3  # a step that gains nothing is suspect if it is this share of the way that x has come
+_ENDLESS = 100.0  # a level stretch must go on for this many times the way that x has come
 _NONE = np.arange(0)
 
 
@@ -83,7 +85,16 @@ def in_valley(
         return _NONE
     if gain > max(worth, _SLIGHT * point.size):
         return moved_to(objective, point, there, trial.gamma)
-    return np.flatnonzero(stayed)
+    return _NONE if stayed.any() and _is_confined(objective, point.x, stayed) else np.flatnonzero(stayed)
+
+
+def _is_confined(objective: Objective, x: Array, which: Array) -> bool:
+    """Whether the convex constraints keep these unknowns from going much further."""
+    try:
+        end = first_point(objective, np.where(which, _ENDLESS**2 * x, x)).x
+    except (SubsolverError, ModelError):
+        return False
+    return bool((np.abs(end) < _ENDLESS * np.abs(x))[which].all())
 
 
 def on_plateau(objective: Objective, path: Path, trial: Trial, worth: float) -> Trial | Array:
@@ -102,6 +113,9 @@ def on_plateau(objective: Objective, path: Path, trial: Trial, worth: float) -> 
         return _NONE
     if gain > worth:
         return moved_to(objective, point, ahead, trial.gamma)
+    beyond, gain = land(objective, point, _ENDLESS * step, terms_of(trial))
+    if gain < -max(worth, _SLIGHT * point.size) or objective.outside(beyond, objective.sets):
+        return _NONE  # the level stretch has an end, so it is a set of minimisers
     running &= np.abs(ahead.x - point.x) > travel / 2  # no bound has stopped them
     back = land(objective, point, np.where(running, path.start.x - point.x, 0.0), terms_of(trial))[1]
     return np.flatnonzero(running & (math.isnan(back) or back < -worth))

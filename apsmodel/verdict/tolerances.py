@@ -104,11 +104,12 @@ class Tolerances:
     def at_lower_bound(self, point: Point, trial: Trial) -> bool:
         """Whether terms that cannot be negative are all that there is, and are zero to rounding."""
         objective = self.objective
-        if objective.structure.smooth.degree or objective.penalties:
+        if objective.structure.smooth.degree or not all(objective.atoms[i].nonnegative for i in point.values):
             return False
-        if not all(objective.atoms[i].nonnegative for i in point.values):
-            return False
-        scale = max(self.sizes.measure(trial)[0], self.sizes.at_kinks(trial))
+        scale = self.sizes.at_kinks(trial, objective.counted)
+        if objective.penalties:  # whose weight would inflate any other scale
+            return 0 < point.size <= _AT_ZERO * EPS * scale
+        scale = max(scale, self.sizes.measure(trial)[0])
         return point.size <= _AT_ZERO * EPS * scale + self.sizes.negligible(trial)
 
     def _cancelled(self, point: Point) -> float:
