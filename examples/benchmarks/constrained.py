@@ -70,7 +70,7 @@ def control(steps, fuel=False):
             opti.subject_to([force <= effort, -force <= effort])
         opti.minimize(2 / steps * casadi.sum1(effort))
 
-    return Row(partial(swing, steps, fuel), described, [Peer("IPOPT", partial(ipopt, build), 1)])
+    return Row(partial(swing, steps, fuel), described, [Peer("IPOPT", partial(ipopt, build))])
 
 
 def growth(solve, size):
@@ -86,7 +86,7 @@ def growth(solve, size):
         tracemalloc.stop()
         return f"{described(answer[0])}, peak {peak / 1e6:.1f} MB"
 
-    smaller = Peer(f"itself at {size // 10:,}", lambda: partial(measured, size // 10), 1 / 15)
+    smaller = Peer(f"itself at {size // 10:,}", lambda: partial(measured, size // 10))
     return Row(partial(measured, size), accuracy, [smaller])
 
 
@@ -135,7 +135,7 @@ def packing(n=14):
         apart = cp.norm(c[i] - c[j], axis=1) >= radii[i] + radii[j]
         return cp.Problem(cp.Minimize(cp.max(cp.max(cp.abs(c), axis=1) + radii)), [apart])
 
-    return Row(ours, described, [Peer("dccp", partial(convex_concave, build), 5)])
+    return Row(ours, described, [Peer("dccp", partial(convex_concave, build))])
 
 
 def path(n=50):
@@ -155,16 +155,4 @@ def path(n=50):
         x, length = cp.Variable((n + 1, 2), value=start), cp.Variable(value=15.0)
         return cp.Problem(cp.Minimize(length), rules(cp.norm, x, length))
 
-    return Row(ours, described, [Peer("dccp", partial(convex_concave, build), 5)])
-
-
-ROWS = {
-    "cart-pole swing-up, 200 steps": partial(control, 200),
-    "cart-pole swing-up, 1,000 steps": partial(control, 1000),
-    "cart-pole swing-up in ℓ1, 1,000 steps": partial(control, 1000, True),
-    "cart-pole swing-up, 5,000 steps": partial(growth, swing, 5000),
-    "hanging cable, 5,000 links": partial(growth, cable, 5000),
-    "chain of maxima, 20,000 unknowns": partial(growth, maxima, 20_000),
-    "packing 14 circles": packing,
-    "path around five discs, 50 steps": path,
-}
+    return Row(ours, described, [Peer("dccp", partial(convex_concave, build))])

@@ -23,9 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import apsmodel as aps
 
-FEASIBLE = MATCH = (
-    1e-6  # the largest violation, and the distance from the best value relative to max(1, |best|)
-)
+FEASIBLE = MATCH = 1e-6  # the largest violation, and the distance from the best value over max(1, |best|)
 TOLERANCE, ITERATIONS = 1e-9, 3000  # for the peers, whose defaults stop short of MATCH
 
 

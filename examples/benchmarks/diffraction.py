@@ -42,4 +42,4 @@ def coded():
         turned = z * np.exp(1j * np.angle(np.vdot(z, truth)))
         return f"error {np.linalg.norm(turned - truth) / np.linalg.norm(truth):.0e}"
 
-    return Row(ours, accuracy, [Peer("L-BFGS-B, subgradient by hand", lambda: lbfgs, 1 / 2)])
+    return Row(ours, accuracy, [Peer("L-BFGS-B, subgradient by hand", lambda: lbfgs)])

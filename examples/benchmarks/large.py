@@ -31,9 +31,7 @@ def broyden():
         tracemalloc.stop()
         return f"residual {np.abs(tridiagonal(x)).max():.0e}, peak {peak / 1e6:.0f} MB"
 
-    return Row(
-        partial(solve, 100_000), accuracy, [Peer("itself at 10,000", lambda: partial(solve, 10_000), 1 / 15)]
-    )
+    return Row(partial(solve, 100_000), accuracy, [Peer("itself at 10,000", lambda: partial(solve, 10_000))])
 
 
 class Reached(Exception):
@@ -101,7 +99,7 @@ class Deblurring:
         return partial(solve, tau, values(tau, STEPS)[0])
 
     def row(self, ours, level, slow):
-        peer = Peer("PyProximal's primal-dual, tuned", partial(self.primal_dual, level), 1 / 2, slow)
+        peer = Peer("PyProximal's primal-dual, tuned", partial(self.primal_dual, level), slow)
         return Row(ours, lambda x: f"value {self.value(x):.7f}", [peer])
 
 

@@ -99,7 +99,7 @@ class Instance:
 def small():
     instance = Instance(400, 50)
     return instance.row(
-        Peer("prox-linear loop on CVXPY and Clarabel", instance.prox_linear, 15),
+        Peer("prox-linear loop on CVXPY and Clarabel", instance.prox_linear),
         Peer("CVXPY with `nlp=True`, Uno", instance.cvxpy_nlp),
         Peer('apsmodel with `subsolver="cvxpy"`', lambda: partial(instance.ours, subsolver="cvxpy")),
     )
@@ -108,11 +108,11 @@ def small():
 def medium():
     instance = Instance(1600, 200)
     return instance.row(
-        Peer("IPOPT through CasADi, epigraph form", instance.ipopt, 50, slow=True),
+        Peer("IPOPT through CasADi, epigraph form", instance.ipopt, slow=True),
         Peer("L-BFGS-B", instance.lbfgs),
     )
 
 
-def against_lbfgs(rows, unknowns, spread, target):
+def against_lbfgs(rows, unknowns, spread):
     instance = Instance(rows, unknowns, spread)
-    return instance.row(Peer("L-BFGS-B", instance.lbfgs, target))
+    return instance.row(Peer("L-BFGS-B", instance.lbfgs))

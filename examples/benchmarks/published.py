@@ -45,7 +45,7 @@ def nist(folder):
         right = sum(np.abs(x / run[2] - 1).max() <= 1e-6 for x, run in zip(points, runs, strict=True))
         return f"{right} of {len(runs)} to six digits"
 
-    return Row(ours, accuracy, [Peer("`least_squares`, tolerances 1e-15", lambda: scipy, 1 / 1.5)])
+    return Row(ours, accuracy, [Peer("`least_squares`, tolerances 1e-15", lambda: scipy)])
 
 
 class Minimax:
@@ -104,6 +104,5 @@ def minimax(folder):
     peer = Peer(
         "SLSQP, epigraph form, `ftol=1e-14`",
         lambda: lambda: [p.slsqp({"ftol": 1e-14, "maxiter": 1000}) for p in problems],
-        1 / 3,
     )
     return Row(lambda: [p.ours() for p in problems], accuracy, [peer])

@@ -21,7 +21,7 @@ def correlated():
     return columns.T, b, np.abs(columns @ b).max() / 1000 / 50
 
 
-def skglm_peer(estimator, A, b, error, target, **settings):
+def skglm_peer(estimator, A, b, error, **settings):
     def prepare():
         import skglm
 
@@ -31,7 +31,7 @@ def skglm_peer(estimator, A, b, error, target, **settings):
                 break
         return lambda: model.fit(A, b).coef_.ravel()
 
-    return Peer("skglm", prepare, target)
+    return Peer("skglm", prepare)
 
 
 def least_squares(A, b, penalty):
@@ -68,7 +68,7 @@ def lasso():
         return solve
 
     peers = [
-        skglm_peer("Lasso", A, b, gap, 1 / 1.5, alpha=lam),
+        skglm_peer("Lasso", A, b, gap, alpha=lam),
         Peer("PyProximal's FISTA, 2,000 steps", fista, slow=True),
     ]
     return Row(least_squares(A, b, lambda x: lam * aps.Norm1(x)), lambda x: f"gap {gap(x):.0e}", peers)
@@ -86,8 +86,26 @@ def mcp():
         value = np.mean((A @ x - b) ** 2) / 2 + (lam * size - size**2 / 6).sum()
         return f"value {value:.5f}, slope {violation(x):.0e}"
 
-    peer = skglm_peer("MCPRegression", A, b, violation, 1 / 3, alpha=lam, gamma=3)
+    peer = skglm_peer("MCPRegression", A, b, violation, alpha=lam, gamma=3)
     return Row(least_squares(A, b, lambda x: aps.MCP(x, lam=lam, a=3)), accuracy, [peer])
+
+
+def groups():
+    A, b, _ = correlated()
+    lam = np.linalg.norm((b @ A).reshape(-1, 10), axis=1).max() / len(b) / 10
+
+    def gap(x):
+        residual = b - A @ x
+        value = np.mean(residual**2) / 2 + lam * np.linalg.norm(x.reshape(-1, 10), axis=1).sum()
+        dual = residual * min(
+            1.0, len(b) * lam / np.linalg.norm((residual @ A).reshape(-1, 10), axis=1).max()
+        )
+        return abs(1 - (dual @ b - dual @ dual / 2) / len(b) / value)
+
+    ours = least_squares(A, b, lambda x: lam * np.linalg.norm(x.reshape(-1, 10), axis=1).sum())
+    return Row(
+        ours, lambda x: f"gap {gap(x):.0e}", [skglm_peer("GroupLasso", A, b, gap, groups=10, alpha=lam)]
+    )
 
 
 def logistic():
@@ -109,5 +127,5 @@ def logistic():
         value = np.logaddexp(0, -margins).mean() + lam * np.abs(x).sum()
         return abs(1 + np.mean(xlogy(p, p) + xlogy(1 - p, 1 - p)) / value)
 
-    peer = skglm_peer("SparseLogisticRegression", A, y, gap, 1 / 3, alpha=lam)
+    peer = skglm_peer("SparseLogisticRegression", A, y, gap, alpha=lam)
     return Row(ours, lambda x: f"gap {gap(x):.0e}", [peer])

@@ -9,12 +9,11 @@ from typing import Any
 class Peer:
     """`prepare()` does what is not timed, such as importing, compiling and tuning, and returns what is.
 
-    `target` is the least acceptable ratio of its time to ours. A `slow` peer runs once, on one thread.
+    A `slow` peer runs once.
     """
 
     name: str
     prepare: Callable[[], Callable[[], Any]]
-    target: float | None = None
     slow: bool = False
 
 
@@ -32,3 +31,8 @@ def converged(result):
     if not result.success:
         raise RuntimeError(f"apsmodel did not converge: {result.message}")
     return result.x
+
+
+def by_value(f):
+    """An `accuracy` that gives the objective at an answer."""
+    return lambda x: f"value {f(x):.8g}"

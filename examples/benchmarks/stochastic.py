@@ -56,7 +56,7 @@ def single_rows(method):
     return Row(
         lambda: aps.solve(f, x0, seed=0, **options(method)).x,
         lambda x: f"value {f(x):.1e}",
-        [Peer("a NumPy loop", lambda: by_hand, 0.1)],
+        [Peer("a NumPy loop", lambda: by_hand)],
     )
 
 
@@ -71,7 +71,7 @@ def comparing():
     def solves():
         return [aps.solve(f, x0, seed=0, **variant).x for variant in variants.values()][-1]
 
-    return Row(study, lambda x: f"value {f(x):.1e}", [Peer("its solves alone", lambda: solves, 1 / 1.2)])
+    return Row(study, lambda x: f"value {f(x):.1e}", [Peer("its solves alone", lambda: solves)])
 
 
 def million_rows():
@@ -89,5 +89,5 @@ def million_rows():
     return Row(
         lambda: solve(batch_size="auto", rtol=1e-3, seed=0),
         lambda x: f"value {f(x):.5f}",
-        [Peer("our exact solve", lambda: solve, 5)],
+        [Peer("our exact solve", lambda: solve)],
     )

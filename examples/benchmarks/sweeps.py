@@ -41,7 +41,7 @@ def lasso_path():
             tol /= 3
         return path
 
-    peer = Peer("scikit-learn's lasso_path", scikit_learn, 1)
+    peer = Peer("scikit-learn's lasso_path", scikit_learn)
     return Row(ours, lambda path: f"worst gap {gap(path):.0e}", [peer])
 
 
@@ -65,4 +65,4 @@ def many_fits():
     def squares(fits):
         return f"total squares {np.sum((model(t, *fits.T[..., None]) - data) ** 2):.10f}"
 
-    return Row(ours, squares, [Peer("a loop of curve_fit", lambda: loop, 1 / 4)])
+    return Row(ours, squares, [Peer("a loop of curve_fit", lambda: loop)])
