@@ -18,7 +18,7 @@ from apsmodel.errors import ModelError
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array, Matrix, Operator, Selection
 from apsmodel.models.bends import Bends
-from apsmodel.structure.kinks import Cuts, Fork, Lengths, Whole
+from apsmodel.structure.kinks import Cuts, Fork, Lengths, Ranks, Whole
 from apsmodel.subsolvers.route import Route
 from apsmodel.subsolvers.subproblem import Accuracy, Solution, Subproblem, Term
 
@@ -29,6 +29,7 @@ _LIGHT = 1e-3  # the damping of the bends, against that of the step which causes
 _ON_KINK = 1e-11  # the share of a step that is below the error of any iterative subsolver
 _WALL = 1e7  # times the objective, for a move by the size of x: only an infinite slope costs that
 _ROUNDING = 8 * float(np.finfo(float).eps)
+_VISIBLE = 1e-10  # a share of the objective that is small, and well clear of rounding
 _SHARED = 1e-4  # a branch with less of a multiplier than this has it from the subsolver's error
 _AT_MOST_ZERO, _AT_LEAST_ZERO, _ZERO = Box(upper=0.0), Box(lower=0.0), Box(lower=0.0, upper=0.0)
 
@@ -60,9 +61,10 @@ class BentSubproblem(Subproblem):
             decrease = self.decrease(solution.step)
             miss = max(promised - decrease, 0.0)
             allowed = accuracy.relative * (decrease - self.proximal(solution.step))
-            if miss <= max(allowed, accuracy.absolute, _ROUNDING * self.bends.size) or not working.grow(
-                solution.step
-            ):
+            if miss > max(allowed, accuracy.absolute, _ROUNDING * self.bends.size):
+                if not working.grow(solution.step):
+                    break
+            elif (first := self._rising_start(solution.step, promised)) is None or not working.grow(first):
                 break
         return replace(
             solution,
@@ -70,6 +72,14 @@ class BentSubproblem(Subproblem):
             gap=solution.gap + miss,
             nearby=solution.nearby + miss,
         )
+
+    def _rising_start(self, step: Array, promised: float) -> Array | None:
+        """The first bit of the step, if the model rises there. A sort's bends are not convex, so it can."""
+        least = _VISIBLE * self.bends.size
+        if not (promised > least > 0 and any(isinstance(kink, Ranks) for kink in self.bends.kinks)):
+            return None
+        first = step * (least / promised)
+        return first if self.decrease(first) < least / 2 else None
 
     def _snapped(self, step: Array) -> Array:
         """The step, with the unknowns that it all but puts on a kink of their own put exactly there."""

@@ -115,8 +115,8 @@ class Survey:
             return NEITHER if low >= most or high <= least else DOWN if node.function is MINIMUM else UP
         if isinstance(node, Where):
             low, high = self._range(node.switch)
-            stepped = any(isinstance(below, Flat) for below in walk([node.switch]))  # so it can rest at zero
-            return BOTH if node.switch.degree and (low < 0 < high or stepped) else NEITHER
+            touches = node.switch.degree == NONSMOOTH and low <= 0 <= high
+            return BOTH if node.switch.degree and (low < 0 < high or touches) else NEITHER
         if isinstance(node, Sort | Pick | SingularValues):
             return BOTH
         return UP if isinstance(node, Largest | Length) else NEITHER

@@ -152,6 +152,15 @@ class Certificate:
             found = replace(self._tested(trial, lagrangian), undamped=undamped)
             if found.verdict is not Verdict.BLOCKED or not thorough:
                 break
+        if (
+            thorough
+            and found.verdict is Verdict.BLOCKED
+            and found.trial
+            and _gap(found.trial) >= found.left / 2
+        ):
+            return replace(
+                found, verdict=Verdict.STATIONARY
+            )  # nothing is left but a duality gap that is reliable
         return found
 
     def _tested(self, trial: Trial, lagrangian: Lagrangian | None) -> Finding:
