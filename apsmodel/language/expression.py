@@ -199,6 +199,7 @@ class Expr:
     is_complex: bool = False
     alias: Expr | None = None  # what is printed in its place, where the user's call became several nodes
     is_linear: bool = False  # it is affine in those of its arguments that are not constant
+    is_product: bool = False  # it is the matrix product of its arguments
     bend_known: bool = True  # False where `bend` leaves out second derivatives that cannot be had
 
     # These make SciPy's sparse matrices and pandas hand an operation over to the expression.
@@ -588,10 +589,18 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
 def evaluate(roots: Sequence[Expr], values: Mapping[Any, Any], order: Sequence[Expr] = ()) -> list[Any]:
     """The roots' values, given the variables', and their `walk` if it is known. See also `Program`."""
     known = {id(leaf): value for leaf, value in values.items()}
+    products: dict[tuple[int, ...], Any] = {}  # a formula often repeats one, and each is a pass over data
     with np.errstate(all="ignore"):
         for node in order or walk(roots):
-            if id(node) not in known:
-                known[id(node)] = node.evaluate(*[known[id(arg)] for arg in node.args])
+            if id(node) in known:
+                continue
+            args = [known[id(arg)] for arg in node.args]
+            if node.is_product and (key := tuple(map(id, args))) in products:
+                known[id(node)] = products[key]
+                continue
+            known[id(node)] = node.evaluate(*args)
+            if node.is_product:
+                products[key] = known[id(node)]
     return [known[id(root)] for root in roots]
 
 

@@ -500,7 +500,7 @@ class MatMul(Expr):
     """
 
     def __init__(self, a: Expr, b: Expr, gathers: bool = False) -> None:
-        self.gathers, self.fresh = gathers, True
+        self.gathers, self.fresh, self.is_product = gathers, True, not gathers
         self.args, self.shape = (a, b), a.shape[:-1] + b.shape[1:]
         self.degree = max(a.degree, b.degree, SMOOTH if a.degree and b.degree else 0)
         self.is_linear = not (a.degree and b.degree)
@@ -524,6 +524,8 @@ class MatMul(Expr):
     def pull(self, values: Sequence[Any], out: Any, cotangent: Any, i: int) -> Any:
         a, b = values
         if i == 1:
+            if type(a) is np.ndarray and a.ndim == 2:  # BLAS is quicker with the long side last
+                return (cotangent.T @ a).T
             return np.multiply.outer(a, cotangent) if len(a.shape) == 1 else a.T @ cotangent
         return np.multiply.outer(cotangent, b) if len(b.shape) == 1 else (b @ cotangent.T).T
 

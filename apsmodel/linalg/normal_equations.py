@@ -14,6 +14,7 @@ from apsmodel.linalg.factorisations import Solve, cholesky, substitution, upper_
 from apsmodel.linalg.linear import Array, Matrix, RowScaled, Selection
 
 Newton: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+_TINY = 1e-300
 
 
 def smallest(a: Array) -> float:
@@ -170,7 +171,9 @@ class DenseRows(Rows):
         """`newton` as a least-squares problem, where the normal matrix would square the condition number."""
         m, n, share = root.size, self.h.size, self._ridge
         parts = [linear.dense(J) * root[rows, None] for J, rows in self.blocks]
-        stacked = np.concatenate([*parts, self.root, np.diag(share * norms)])
+        ridge = share * norms
+        last = np.hypot(np.sqrt(self.h), ridge) if self.H is None else ridge  # two diagonals make one
+        stacked = np.concatenate([*parts, *([] if self.H is None else [self.root]), np.diag(last)])
         # Householder's method keeps the light rows accurate only if the heavy ones come first.
         order = np.argsort(-(stacked * stacked).dot(norms**-2))
         QR, tau, _, _ = lapack.dgeqrf(stacked[order], 32 * n)
@@ -185,7 +188,9 @@ class DenseRows(Rows):
             c[:n] = w
             rhs[order] = lapack.dormqr("L", "N", QR, tau, c, 1)[0]
             # The ridge stops rounding from driving the step along a null space. It gives way to real force.
-            if share * largest(np.abs(rhs[-n:])) > 1e-14 * largest(np.abs(rhs)):
+            if share * largest(np.abs(rhs[-n:]) * ridge / np.maximum(last, _TINY)) > 1e-14 * largest(
+                np.abs(rhs)
+            ):
                 self._ridge = max(share / 1e3, 1e-14)
             return dx, root * rhs[:m]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -91,8 +92,8 @@ class Trace:
         """The nodes of the arguments and the result."""
         return walk([*self.args, self.result])
 
-    def holds(self, point: Mapping[Variable, Any], real: Any = None) -> bool:
-        """Whether the graph gives what the function gives at this point, up to rounding."""
+    def holds(self, point: Mapping[Variable, Any], real: Any = None, closely: bool = False) -> bool:
+        """Whether the graph gives what the function gives at this point, up to rounding or `closely`."""
         *values, traced = evaluate([*self.args, self.result], point, self.order)
         with np.errstate(all="ignore"):
             real, traced = (call(self.function, values) if real is None else real).ravel(), traced.ravel()
@@ -101,6 +102,8 @@ class Trace:
             error = np.abs(real - traced)
             if (error < 1e-10 * np.abs(real) + 1e-300).all():
                 return True
+            if closely:
+                return False
             same = (error < 1e-10 * np.abs(real)) | (real == traced) | (np.isnan(real) & np.isnan(traced))
             # Rounding differs where terms cancel. The graph's response to a slight move gives its size.
             moved = {variable: nearby(value, 1e-7) for variable, value in point.items()}
@@ -377,7 +380,14 @@ class _RealCalls:
             raise
 
     def agree(self, trace: Trace, near: bool = True) -> bool:
-        """Whether the trace holds at the start, and near it: different formulas often agree at 0 or 1."""
+        """Whether the trace holds at the start, and near it: different formulas often agree at 0 or 1.
+
+        Plain NumPy that agrees at a general point needs no second call, which counts with large data.
+        """
+        if near and not trace.assisted:
+            with contextlib.suppress(Exception):
+                if trace.holds(self._tracer.near(0.01), closely=True):
+                    return True
         if not trace.holds(self._tracer.start, self.first):
             return False
         for point in [self._tracer.near(step) for step in (0.01, -0.1)[: near + near * bool(trace.tests)]]:

@@ -226,12 +226,8 @@ class Certificate:
         point, there = trial.origin, evaluated(self.objective, trial).point
         if there is None or math.isnan(there.fun) or not lagrangian.cotangents or (there.x == point.x).all():
             return found
-        H = (
-            program.hessian_product(point.tape, lagrangian.cotangents)
-            if lagrangian.outer
-            else lagrangian.hessian
-        )
-        here, ahead = H @ trial.step, program.hessian_product(there.tape, lagrangian.cotangents) @ trial.step
+        here = lagrangian.hessian @ trial.step
+        ahead = program.hessian_product(there.tape, lagrangian.cotangents, lagrangian.outer) @ trial.step
         unsteady = np.abs(ahead - here) > _UNSTEADY * np.abs(here) + CLEAR * EPS * (
             abs(B) @ np.abs(trial.step)
         )

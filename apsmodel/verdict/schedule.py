@@ -64,6 +64,10 @@ class Schedule:
             if tolerances.at_lower_bound(point, here):  # which needs no further subproblem to show
                 self.witness = replace(here, step=0 * here.step, predicted=0.0, point=point, decrease=0.0)
                 return True
+            zero = EPS * tolerances.sizes.at_kinks(
+                here, stepper.objective.counted
+            )  # so aim no lower than that
+            stepper.accuracy = replace(stepper.accuracy, absolute=max(stepper.accuracy.absolute, 4 * zero))
         if gain <= self._rtol * abs(point.fun) and gain < self._failed / _RETRY and trials:
             self._failed = gain
             return report.penalty is None or report.penalty.feasible(point)
