@@ -307,7 +307,8 @@ class Tracer:
             if np.not_equal(sides, here).all(axis=0).any():
                 raise UntraceableError("Its start is a special case, with a branch of its own.")
         if not first.decisions:
-            (result,) = (not first.outputs and rolled([result], walk([result]))) or [result]
+            if tidy is as_expr and not first.outputs:  # any other tidying rolls it too
+                (result,) = rolled([result], walk([result])) or [result]
             assisted = first.assisted or bool(tests)
             return Trace(first.function, args, tidy(result), assisted, first.walled, False, places)
         if not result.degree:  # the start may be beyond a guard, and another start need not be

@@ -72,6 +72,13 @@ def in_valley(
     higher.
     """
     point, grown = trial.origin, path.grown(trial.origin.x)
+    for term in terms_of(trial):
+        if (
+            term.direct
+            and term.atom.monotonicity == "magnitude"
+            and not (term.atom.weak_convexity or term.atom.is_set)
+        ):
+            grown[term.matrix.index] = False  # a convex penalty grows without limit, and holds them
     if not grown.any():
         return _NONE
     try:
