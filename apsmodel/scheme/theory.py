@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ __all__ = [
 
 _POINT = "proximal-point"
 _FORMS = (_POINT, "prox-linear", "prox-gradient")
+_TOKEN = 1.0  # a smaller ρ is often a stand-in for a convex problem's zero, and then says nothing of τ
 _TAU = {
     "prox-linear": "the product of the Lipschitz constants of h and of the Jacobian of c, in h(c(x)). That "
     "product is also a valid rho: if your rho is it, give tau=rho.",
@@ -44,7 +46,8 @@ def safe_threshold(*, rho: float, form: str = _POINT, tau: float | None = None) 
     tau : float, optional
         The model is within τ/2 ‖z - x‖² of the objective. It is 0 for proximal point, and the other forms
         need it. For prox-linear on h(c(x)) it is the product of the Lipschitz constants of h and of c's
-        Jacobian, which can be far above ρ. For prox-gradient it is that of the smooth part's gradient.
+        Jacobian, which can be far above ρ. If it is left out, a ρ of 1 or more is taken for it, with a
+        warning. For prox-gradient it is that of the smooth part's gradient.
 
     Returns
     -------
@@ -54,9 +57,7 @@ def safe_threshold(*, rho: float, form: str = _POINT, tau: float | None = None) 
     _not_negative(rho=rho)
     _check_form(form)
     if tau is None:
-        if form != _POINT:
-            raise ValueError(f"{form} needs tau, {_TAU[form]}")
-        tau = 0.0
+        tau = 0.0 if form == _POINT else _presumed_tau(form, rho)
     _not_negative(tau=tau)
     if form == _POINT and tau:
         raise ValueError("The proximal-point model is exact, so its tau is 0. Give the form that tau is for.")
@@ -319,6 +320,15 @@ def inner_steps(
         _not_negative(subproblem_gap=subproblem_gap)
         growth = sigma1**2 * _finite_threshold(rho, form, tau) * subproblem_gap
     return _at_least((sigma0**2 + math.sqrt(sigma0**4 + 4 * allowed * growth)) / (2 * allowed))
+
+
+def _presumed_tau(form: str, rho: float) -> float:
+    """The paper's τ = ρ for prox-linear, which programs may rely on. It is never taken in silence."""
+    request = f"{form} needs tau, {_TAU[form]}"
+    if form != "prox-linear" or rho < _TOKEN:
+        raise ValueError(request)
+    warnings.warn(f"{request} Taking tau=rho, which is unsafe if the product is larger.", stacklevel=3)
+    return rho
 
 
 def _finite_threshold(rho: float, form: str, tau: float | None) -> float:

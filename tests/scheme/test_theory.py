@@ -114,7 +114,7 @@ def test_inner_steps():
         (theory.safe_threshold, {"rho": math.nan}, "rho must be"),
         (theory.safe_threshold, {"rho": "1"}, "rho must be"),
         (theory.safe_threshold, {"rho": 0.01, "form": "prox-linear"}, "product of the Lipschitz"),
-        (theory.iteration_bound, EXACT | {"form": "prox-linear"}, "needs tau"),
+        (theory.iteration_bound, EXACT | {"form": "prox-linear", "rho": 0.01}, "needs tau"),
         (theory.safe_threshold, {"rho": 1, "form": "newton"}, "prox-linear"),
         (theory.safe_threshold, {"rho": 1, "form": "prox-gradient"}, "needs tau"),
         (theory.safe_threshold, {"rho": 1, "tau": 1}, "exact"),
@@ -135,3 +135,8 @@ def test_inner_steps():
 def test_bad_constants_are_refused(function, keywords, message):
     with pytest.raises(ValueError, match=message):
         function(**keywords)
+
+
+def test_prox_linear_with_no_tau_takes_the_papers_and_says_so():
+    with pytest.warns(UserWarning, match="needs tau"):
+        assert theory.safe_threshold(rho=2, form="prox-linear") == 1 / 8
