@@ -74,28 +74,6 @@ SUBGRADIENTS_STOPPED = Ending(
     'or use subsolver="auto".',
 )
 OWN_STEPS_STOPPED = Ending("stalled", "The model's steps have stopped with more still to gain. Check them.")
-EXHAUSTED = Ending("stalled", "The sampler ran out of data. x is the last point accepted.")
-
-
-def in_noise(size: int) -> Ending:
-    """The end for a stream whose batch can grow no more."""
-    return Ending(
-        "stalled",
-        f"The noise in batches of {size:,} hides any further decrease, and samples cannot prove "
-        "convergence. For more accuracy, solve again from result.x with a larger batch_size, and "
-        "give the unknowns similar scales.",
-    )
-
-
-def motionless(size: int, fixed: bool) -> Ending:
-    """The end for sampled steps that are lost in the rounding of x."""
-    return Ending(
-        "stalled",
-        f"The steps from batches of {size:,} no longer move x. Either it fits the samples exactly or "
-        "noise has driven γ to zero, and samples cannot prove which."
-        + ' Use a larger batch_size, or "auto".'
-        * fixed,
-    )
 
 
 def too_few_cuts(cuts: int) -> Ending:

@@ -41,7 +41,7 @@ class System:
         pattern = H.rows, H.columns, J.rows, J.columns
         if self.ldl is None or not all(map(np.array_equal, pattern, self._pattern)):
             long = np.bincount(J.rows, minlength=self.m) > 1
-            self._long, self._short = np.flatnonzero(long), np.flatnonzero(~long)
+            self._long = np.flatnonzero(long)
             self._kept, self._folded = np.flatnonzero(long[J.rows]), np.flatnonzero(~long[J.rows])
             self._row, self._column = J.rows[self._folded], J.columns[self._folded]
             self._flat = np.bincount(np.r_[H.rows[H.rows == H.columns], self._column], minlength=self.n) == 0
