@@ -20,7 +20,7 @@ from apsmodel.subsolvers.subproblem import Term
 _SETUP, _STEP, _ENTRY = 3e6, 6e5, 100.0  # of a run: its start, a step's calls, and an entry of a Jacobian
 _ITERATION, _PRODUCT = 5e5, 5.0  # of the scheme, with a direct subsolver: its calls, and an entry
 _INNER_STEPS, _INNER_STEP, _INNER_ENTRY = 12, 1e5, 20.0  # and with an iterative one
-_DENSE_ENTRY = 4.0  # in place of the last, in a dense Jacobian
+_DENSE_ENTRY = 4.0  # in place of the last, in a dense Jacobian, unless constraints lengthen the path
 _BLAS = 1 / 30  # a multiplication in a dense product, beside one in a sparse factorisation
 _DIRECT = ("closed-form", "active-set", "working-set")
 _USUAL_STEPS, _USUAL_ITERATIONS = 20, 10  # what a run takes, and what the scheme takes if all goes well
@@ -46,7 +46,8 @@ class Shortcut:
         self._step = _STEP + _ENTRY * entries + sum(fill for fill, _ in fills)
         factorisation = sum(fill * (_BLAS if dense else 1) for fill, dense in fills)
         self._direct = _ITERATION + _PRODUCT * entries
-        stored = sum(linear.entries(term.matrix) for term in terms if linear.is_dense(term.matrix))
+        dense = [term.matrix for term in terms if linear.is_dense(term.matrix) and self.penalty is None]
+        stored = sum(map(linear.entries, dense))
         products = _INNER_ENTRY * (entries - stored) + _DENSE_ENTRY * stored
         self._iterative = _INNER_STEPS * (_INNER_STEP + products + factorisation)
         self._iteration = self._work([stepper.route.first(stepper.subproblem(start, 1.0))])

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from apsmodel.language.sparsity import Group, coloured, every_column, find_pattern
 from apsmodel.linalg.linear import MAX_ENTRIES, Array, Matrix
+from apsmodel.scheme import deadline
 
 _EPS = float(np.finfo(float).eps)
 # Steps are shares of an entry's size.
@@ -155,6 +156,7 @@ class Differences:
         moves = self._offsets(x, entries, step * np.maximum(np.abs(x[entries]), self._floors[entries]), side)
         changes = []
         for move in moves:
+            deadline.check()
             there = x.copy()
             there[entries] += move
             changes.append((f(there) - here)[group.rows])

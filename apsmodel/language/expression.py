@@ -561,6 +561,10 @@ class Comparison(Expr):
     def __bool__(self) -> bool:
         if self._decidable():
             return TRACING.recording.decide(self)
+        if not any(arg.degree for arg in self.args):
+            refuse(
+                f"{self} cannot be tested, since a Parameter may change. Test its .value, or use np.where."
+            )
         refuse(
             "A comparison of expressions is neither true nor false. It is a constraint: write a <= x <= b "
             "as two constraints, and use np.maximum or np.minimum in place of if, max and min."

@@ -431,7 +431,7 @@ class SoftMaximum(Reduction):
         return {name: value for name, value in vars(self).items() if name != "_last"}
 
     def evaluate(self, *values: Any) -> Any:
-        (value,), shift = values, 0.0
+        value, shift = values[0], np.zeros(())
         if value.min() > -_MODERATE and value.max() < _MODERATE:
             powers = np.exp(value)
         else:

@@ -13,7 +13,7 @@ from apsmodel.errors import ModelError
 from apsmodel.language.data import as_matrix, check_not_cvxpy, uncalled
 from apsmodel.language.expression import NONSMOOTH, Comparison, Deferred, Expr, OnlyVariable, walk
 from apsmodel.language.names import label, names_seen_by
-from apsmodel.language.nodes import Mark, as_expr
+from apsmodel.language.nodes import Mark, as_expr, holds_expressions
 from apsmodel.language.opaque import name_of
 from apsmodel.tracing.blocks import Block, Plain, Residual
 from apsmodel.tracing.symbolic import is_sympy
@@ -42,6 +42,10 @@ class _Sides(Several):
 
     def __init__(self, z: Expr, lower: Any, upper: Any, sign: float = -1.0) -> None:
         self._shape, z = z.shape, z.ravel() if z.ndim != 1 else z
+        if holds_expressions([lower, upper]):
+            raise ModelError(
+                "SciPy's lb and ub are fixed numbers. For a Parameter h, write lambda x: c(x) <= h."
+            )
         try:
             lower, upper = (np.broadcast_to(np.asarray(side, float), z.size) for side in (lower, upper))
         except ValueError:
@@ -133,6 +137,11 @@ class Condition(Block):
             ) from error
         listed = isinstance(made, list | tuple)
         for item in made if listed else [made]:
+            if getattr(item, "logical", False):
+                raise ModelError(
+                    f"A constraint is a comparison, and {name} joins several into one truth value. Leave "
+                    "np.all out, or return a list in place of &."
+                )
             if not is_constraint(item):
                 raise ModelError(
                     f"A function given as a constraint returns a comparison, as in lambda x: x @ x <= 1, and "

@@ -24,6 +24,7 @@ from apsmodel.solving.bounds import flat_limits, only_bounds
 from apsmodel.solving.options import OptionError, Options, one_of
 from apsmodel.solving.parallel import run_jobs
 from apsmodel.solving.runner import present, run_once
+from apsmodel.structure.sampling import expectations
 from apsmodel.structure.structure import Structure, classify
 from apsmodel.uncertainty.bootstrap import Refits
 from apsmodel.uncertainty.estimate import MAX_UNKNOWNS, METHODS, estimate
@@ -65,6 +66,8 @@ class _Solved:
         sets = [node for node in walk([self.objective]) if isinstance(node, Atom) and node.is_set]
         lower, upper = flat_limits([*self.constraints, *sets], self.layout)
         structure = classify(self.objective, self.constraints, self.layout)
+        if expectations(structure):
+            raise ModelError("An Expectation has no fixed rows of data, so its minimiser has no error bars.")
         shaped = functools.partial(present, self.layout)
         fit = Fit(structure, self.x, lower, upper, only_bounds(structure), entry_names(self.layout), shaped)
         # Of an exact fit's objective, rounding is all there is.

@@ -86,7 +86,10 @@ def _found(problem: Analysis, structure: Structure, given: Any) -> Any:
 def _listed(values: Any, several: Sequence[Any] | None) -> list[Any]:
     if isinstance(values, str | dict | set) or not np.iterable(values):
         raise ModelError(f"values must list the parameter's values in order, and is {values!r}.")
-    listed: list[Any] = list(np.asarray(values) if hasattr(values, "columns") else values)
+    listed: Any = np.asarray(values) if hasattr(values, "columns") else values
+    listed = list(
+        map(copy.deepcopy, listed) if iter(listed) is listed else listed
+    )  # a generator may refill one array
     if not listed:
         raise ModelError("values is empty, so there is nothing to solve.")
     if several and not all(np.iterable(row) and len(list(row)) == len(several) for row in listed):

@@ -151,3 +151,15 @@ def as_tails(node: Expr, weights: Any) -> Expr | None:
     terms = [above[j] * (n - j) * CVaR(top, alpha=1 - (n - j) / top.size) for j in np.flatnonzero(above)]
     terms += [below[j] * (j + 1) * CVaR(-z, alpha=1 - (j + 1) / n) for j in np.flatnonzero(below)]
     return sum(terms, base * z.sum()) if base else sum(terms[1:], terms[0])
+
+
+def two_sided(node: Any) -> Expr:
+    """The tail of some absolute values, as half as large a tail of the values with both signs."""
+    z = node.args[0] if type(node) is CVaR else None
+    if (
+        type(z) is not Elementwise
+        or z.function.name != "absolute"
+        or isinstance(alpha := node.settings()["alpha"], Expr)
+    ):
+        return node
+    return CVaR(np.stack([z.args[0], -z.args[0]], axis=-1), alpha=(1 + alpha) / 2)

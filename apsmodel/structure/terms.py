@@ -14,7 +14,7 @@ from apsmodel.language.expression import AFFINE, NONSMOOTH, SMOOTH, Expr
 from apsmodel.language.functions import MAXIMUM, MINIMUM
 from apsmodel.language.nodes import Elementwise, Largest, Mark, Take, as_expr, joined
 from apsmodel.language.opaque import Declared
-from apsmodel.structure.choices import as_tails
+from apsmodel.structure.choices import as_tails, two_sided
 from apsmodel.structure.composite import BlackBox, Composite, UserProx
 from apsmodel.structure.curvature import convex_rules
 from apsmodel.structure.maxima import branches
@@ -120,6 +120,7 @@ class Terms:
         node, weights = summand.node, summand.weights
         if isinstance(node, Declared) and max(arg.degree for arg in node.args) <= SMOOTH and weights > 0:
             return Spelt((UserProx if node.proximal_map else BlackBox).of(node), float(weights))
+        node = two_sided(node)
         if (weights >= 0).all() and (spelt := as_atom(node, weights, self.assumptions)) is not None:
             return spelt
         extreme = isinstance(node, Elementwise) and node.function in (MAXIMUM, MINIMUM)

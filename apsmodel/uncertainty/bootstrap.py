@@ -82,6 +82,7 @@ def bootstrap(fit: Fit, rows: Rows, refits: Refits) -> Spread:
     """The spread of the refits. Each has a seed of its own, so where they run makes no difference."""
     free = equalities(fit, np.ones(fit.x.size))
     undetermined = unseen(np.nan_to_num(rows.scores(fit.beside(ASIDE))), free.free, fit.exact)[1]
+    undetermined &= not rows.ranked
     job = _Job(fit, rows, refits)
     found: dict[int, list[Array]] = {}
     failures: list[Exception] = []

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 
 from apsmodel.errors import ModelError
 from apsmodel.linalg.linear import MAX_ENTRIES
 from apsmodel.structure.parts import Assumptions
-from apsmodel.structure.sampling import expectations
 from apsmodel.structure.squares import residuals
 from apsmodel.uncertainty.active import KinkError
 from apsmodel.uncertainty.bootstrap import Refits, bootstrap
@@ -29,8 +31,6 @@ _AT_ZERO = 1e-8  # how near a solver may leave an unknown to a bound of zero
 
 def estimate(fit: Fit, method: str, refits: Refits) -> Uncertainty:
     """The error bars by one of `METHODS`, or by "auto"."""
-    if expectations(fit.structure):
-        raise ModelError("An Expectation has no fixed rows of data, so its minimiser has no error bars.")
     rows = Rows(fit.loss, fit.structure.layout)
     if sum(rows.counts) * fit.x.size > MAX_ENTRIES:
         raise ModelError(
@@ -61,6 +61,13 @@ def estimate(fit: Fit, method: str, refits: Refits) -> Uncertainty:
             raise
     if spread is None:
         chosen, spread = BOOTSTRAP, bootstrap(fit, rows, refits)
+    if chosen in (SANDWICH, BOOTSTRAP) and (term := rows.unexplained()) is not None:
+        note = (
+            f"The term {term.expression()} has no rows, and was held fixed. If it sums data, these errors "
+            f'are too small: write it inside the sum over rows, or use method="{LIKELIHOOD}"'
+        )
+        warnings.warn(f"{note}.", stacklevel=4)
+        spread = replace(spread, account=f"{spread.account}. {note}")
     stderr = np.sqrt(np.diag(spread.covariance))
     stderr[spread.pinned & (np.abs(fit.x) < _AT_ZERO)] = np.inf  # it has no size to measure a move by
     undetermined = spread.undetermined | flat_along(fit, stderr)

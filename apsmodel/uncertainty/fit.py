@@ -103,6 +103,12 @@ class Fit:
             H = np.array([self._slope(program, seeds, j) for j in range(self.x.size)])
         return (H + H.T) / 2
 
+    def hessian_times(self, moves: Array) -> Array:
+        """The loss's exact Hessian times each column."""
+        program = Program([self.loss], self.structure.layout)
+        product = program.hessian_product(program.run(self.x), {0: np.float64(1)})
+        return np.column_stack([product @ move for move in moves.T])
+
     def _slope(self, program: Program, seeds: dict[int, Any], j: int) -> Array:
         """The change of the gradient with unknown j, by a step at which halving it changes least."""
 

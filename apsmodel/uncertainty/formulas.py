@@ -17,6 +17,7 @@ from apsmodel.uncertainty.rows import Rows
 
 # An eigenvalue of the scaled Hessian below this is zero: with exact derivatives, and with differences.
 _NO_CURVATURE = {True: 1e-13, False: 1e-6}
+_WEAK, _NO_PRODUCT = 1e-7, 1e-22  # those that are found again by products, and what is zero then
 _SADDLE = -1e-4  # one below this is no rounding and no trace of an unfinished run
 
 
@@ -36,6 +37,8 @@ def least_squares(fit: Fit, residual: Expr) -> Spread:
     """s² (JᵀJ)⁻¹, from the singular values of J, which keep twice the digits of its square."""
     r, J = fit.jacobian(residual)
     _check_finite(J)
+    if not (used := (r != 0) | J.any(axis=1)).all() and used.any():  # rows that a mask has left out
+        r, J = r[used], J[used]
     scale = column_scale(J)
     active = binding(fit, scale, r @ J, float(r @ r))
     values, seen, null = split_by_rank(J / scale @ active.free, fit.exact)
@@ -66,7 +69,7 @@ def curvature(fit: Fit, rows: Rows, robust: bool) -> Spread:
     H = H + sum(fit.hessian(g, multipliers) for g, multipliers in active.bends)
     free, undetermined = active.free, np.zeros(fit.x.size, bool)
     # A penalty's curvature is a prior's information to a likelihood, and is no information to a sandwich.
-    if rows.counts and (robust or not rows.held):
+    if scored := bool(rows.counts and (robust or not rows.held)):
         null, undetermined = unseen(rows.scores(fit.beside(ASIDE)), free / scale[:, None], fit.exact)
         if null.size:
             free = free @ scipy.linalg.null_space((null * scale[:, None]).T @ free)
@@ -80,6 +83,13 @@ def curvature(fit: Fit, rows: Rows, robust: bool) -> Spread:
             f"{fit.names[move.argmax()]}. Solve again from a start beside it."
         )
     curved = values > _NO_CURVATURE[fit.exact] * values.max(initial=1.0)
+    if scored and fit.exact and not (curved.all() or active.bends):
+        # The scores show that the data bear on these. Products keep the digits that forming H has lost.
+        weak = values < _WEAK * values.max()
+        moves = free @ vectors[:, weak] / scale[:, None]
+        values[weak], turn = np.linalg.eigh(moves.T @ fit.hessian_times(moves))
+        vectors[:, weak] = vectors[:, weak] @ turn
+        curved = values > _NO_PRODUCT * values.max(initial=1.0)
     undetermined |= involved(free @ vectors[:, ~curved], fit.exact)
     root = free @ vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
     account = "the objective is read as a negative log-likelihood"

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from apsmodel.language.program import Layout, Program
 from apsmodel.language.selection import Sort
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
+from apsmodel.structure.floors import floor_of
 from apsmodel.structure.parts import Assumptions
 from apsmodel.structure.rows import NotByRows, Restriction
 from apsmodel.structure.squares import opened
@@ -82,6 +84,34 @@ class Rows:
                 return term
         return None
 
+    @cached_property
+    def constants(self) -> list[Summand]:
+        """The terms with no rows that are no penalties, such as n log σ."""
+        return [term for term in self.held if not floor_of(term.expression()) >= 0]
+
+    def unexplained(self) -> Summand | None:
+        """Such a term whose weight does not follow from the number of rows, as a statistic's would not."""
+        shares = {1.0, *self.counts, sum(self.counts)}
+        for term in self.constants:
+            multiples = [2 * np.abs(term.weights) / share for share in shares]
+            whole = [
+                np.allclose(m, np.round(m)) and (share > 1 or m.max() <= 2)
+                for m, share in zip(multiples, shares, strict=True)
+            ]
+            if not any(whole):
+                return term
+        return None
+
+    @cached_property
+    def ranked(self) -> bool:
+        """Whether the loss sorts its rows, so that few of them have a score."""
+        return any(isinstance(node, Sort) for node in self._sites)
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the sets of rows may change their sizes, as the parts of data split by outcome would."""
+        return len(self.counts) > 1 and not (self.constants or self.ranked)
+
     def _rewritten(self, change: Callable[[Expr, _Site], Expr]) -> Expr:
         new: dict[Expr, Expr] = {}
         for node in self._nodes:
@@ -95,7 +125,13 @@ class Rows:
     def draw(self, seed: int) -> dict[int, Array]:
         """Rows drawn with replacement, for each of `counts`."""
         rng = np.random.default_rng(seed)
-        return {count: np.sort(rng.integers(count, size=count)) for count in self.counts}
+        sizes, rows = self.counts, sum(self.counts)
+        if self.pooled:
+            sizes = np.maximum(rng.multinomial(rows, np.divide(sizes, rows)), 1).tolist()
+        return {
+            count: np.sort(rng.integers(count, size=size))
+            for count, size in zip(self.counts, sizes, strict=True)
+        }
 
     def resampled(self, drawn: dict[int, Array]) -> Expr:
         """The loss on those rows."""

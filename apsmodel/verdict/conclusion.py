@@ -120,6 +120,8 @@ class Conclusion:
 
     def _run_off(self, trial: Trial) -> Decision:
         tolerances, objective = self.tolerances, self.objective
+        if self.finding.left > tolerances.enough(trial) and self.path.has_plunged(self.point):
+            return endings.UNBOUNDED
         if self.certificate.model.exact or tolerances.rtol:
             return None
         worth = _FAIR * tolerances.worth(trial)

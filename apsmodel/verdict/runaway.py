@@ -15,6 +15,7 @@ from apsmodel.steps.trial import Trial, land, moved_to, terms_of
 from apsmodel.verdict.report import Minimiser
 
 _FAR = 1e30  # times the start's size: past any quantity in any units, and well short of overflow
+_LOST = 1e15  # from here on, rounding can stop a fall that has no end
 _SETTLED = 1e-3  # the objective has settled once it changes by less than this share
 _NEAR_ZERO = 1e-6  # or, on its way to zero, by that share of this much of the run's decrease
 _GROWTH = 10.0  # an unknown has run off if it grows this many times after that
@@ -41,6 +42,11 @@ class Path:
         """Whether x or the objective is far past any size that the problem has shown."""
         far = np.abs(x).max() > _FAR * max(1.0, float(np.abs(self.start.x).max()))
         return bool(far or abs(self.start.fun - fun) > _FAR**2 * max(1.0, self.start.size))
+
+    def has_plunged(self, point: Point) -> bool:
+        """Whether x and the objective's fall are both so large that the start is lost in their rounding."""
+        far = np.abs(point.x).max() > _LOST * max(1.0, float(np.abs(self.start.x).max()))
+        return bool(far and self.start.fun - point.fun > _LOST * max(1.0, self.start.size))
 
     def has_levelled(self, point: Point) -> bool:
         """Whether x has grown many times over since the objective settled."""

@@ -1,4 +1,4 @@
-"""When a point is worth testing. This decides only what the test costs, and never what it says."""
+"""When a point is worth testing, and whether the run has settled enough for `rtol` to apply."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _NOISE = 5.0  # an accepted gain of this many floors may be nothing but rounding
 _REJECTED = 30.0  # a rejected step whose promise is within this many floors was probably lost in rounding
 _STUCK = 4  # idle iterations after which noise is suspected
 _RETRY = 4.0  # after a test against rtol fails, the promise must fall this many times before the next
+_STRETCHES, _MARGIN = 8, 10.0  # the run is cut into so many, and what they predict must beat rtol so far
 _SPENT = 1e-24  # with no model to give a scale, this share of the run's decrease is no progress
 
 
@@ -32,6 +33,7 @@ class Schedule:
     def __init__(self, rtol: float, accelerated: bool) -> None:
         self._rtol, self._accelerated = rtol, accelerated
         self.witness: Trial | None = None
+        self._funs: list[float] = []  # after each accepted step, if there is an rtol
         self._idle, self._next, self._gain, self._failed = 0, 0, math.inf, math.inf
 
     def is_due(self, report: Report, tolerances: Tolerances | None) -> bool:
@@ -57,6 +59,9 @@ class Schedule:
             self._idle = self._next = 0
         else:
             self._idle += 1
+        self._funs += [point.fun] * (step.accepted and self._rtol > 0)
+        trusted = stepper.model.exact or self._tail() <= self._rtol * abs(point.fun) / _MARGIN
+        tolerances.rtol = self._rtol * trusted
         if own and trials[0].claim:
             return True
         if own and stepper.model.exact and point.size <= CLEAR * EPS * tolerances.sizes.drop(point):
@@ -68,7 +73,7 @@ class Schedule:
                 here, stepper.objective.counted
             )  # so aim no lower than that
             stepper.accuracy = replace(stepper.accuracy, absolute=max(stepper.accuracy.absolute, 4 * zero))
-        if gain <= self._rtol * abs(point.fun) and gain < self._failed / _RETRY and trials:
+        if gain <= tolerances.rtol * abs(point.fun) and gain < self._failed / _RETRY and trials:
             self._failed = gain
             return report.penalty is None or report.penalty.feasible(point)
         if not trials or self._idle < self._next:
@@ -77,6 +82,17 @@ class Schedule:
             return True
         stuck = self._idle % (2 * _STUCK) == _STUCK or (not step.accepted and step.decrease == 0)
         return self._idle >= _PATIENCE or bool(stuck and own and gain <= tolerances.loosest(witness))
+
+    def _tail(self) -> float:
+        """What is left, if the last two stretches of the run begin a geometric series.
+
+        A model sees only as far as its step. In a curved valley that is a small part of what is left.
+        """
+        funs, stretch = self._funs, max(len(self._funs) // _STRETCHES, 1)
+        if len(funs) <= 2 * stretch:
+            return math.inf
+        before, after = funs[-1 - 2 * stretch] - funs[-1 - stretch], funs[-1 - stretch] - funs[-1]
+        return max(after, after * after / (before - after)) if 0 <= after < before else math.inf
 
     def resumed(self, resume: Resume) -> None:
         """A run that cannot take the descent has to find it, so the tests are spaced out."""

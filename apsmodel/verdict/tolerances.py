@@ -22,9 +22,9 @@ _OFFSET = 1e3  # sensitivities beyond this many times the objective come from wh
 _AT_ZERO = 10.0  # terms that sum to this many rounding errors are zero
 
 
-@dataclass(frozen=True)
+@dataclass
 class Tolerances:
-    """The tolerances of one run. `rtol` is the user's, and 0 if they gave none."""
+    """The tolerances of one run. `rtol` is the user's while it can be trusted, and otherwise 0."""
 
     objective: Objective
     sizes: Rounding
@@ -49,8 +49,11 @@ class Tolerances:
 
     def enough(self, trial: Trial) -> float:
         """A decrease that needs no trying."""
+        return max(self._unseen(trial), self.rtol * abs(trial.origin.fun))
+
+    def _unseen(self, trial: Trial) -> float:
         point = trial.origin
-        least = max(CLEAR * EPS * point.size + self.sizes.negligible(trial), self.rtol * abs(point.fun))
+        least = CLEAR * EPS * point.size + self.sizes.negligible(trial)
         if self.accelerated:
             return least
         return max(
@@ -62,7 +65,7 @@ class Tolerances:
         scale, floor = self.local_scale(trial), self.sizes.measure(trial)[1]
         # A step can gain by the tolerance to which an iterative subsolver meets the sets.
         inexact = LOOSEST * scale if self.objective.sets else min(LOOSEST * scale, 2 * floor)
-        return max(self.enough(trial) / 4, inexact if trial.precision else 0.0)
+        return max(self._unseen(trial) / 4, inexact if trial.precision else 0.0)
 
     def rounding(self, trial: Trial) -> float:
         """The largest promise that the rounding of x or the subsolver's error could keep from showing."""

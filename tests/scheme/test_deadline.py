@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from problems import sealed
 
 import apsmodel as aps
 from apsmodel.scheme import deadline
@@ -89,3 +90,16 @@ def test_a_solve_never_touches_the_warning_filters(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         assert problem.solve(starts=2, executor=pool).subsolver == "cvxpy"
     assert not changes
+
+
+def test_the_limit_reaches_between_the_calls_of_finite_differences(monkeypatch):
+    clock = [0.0]  # each call takes a twentieth of a second
+
+    def slow(x):
+        clock[0] += 0.05
+        return np.sum((x - 1) ** 4)
+
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    with pytest.warns(aps.ConvergenceWarning):
+        result = aps.solve(sealed(slow), np.zeros(30), time_limit=1)
+    assert result.status == "time_limit" and clock[0] < 2

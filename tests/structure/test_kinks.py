@@ -99,3 +99,10 @@ def test_a_jump_is_refused(f):
 def test_a_rounding_that_leaves_the_objective_continuous():
     result = aps.solve(lambda w: ((w - np.round(w)) ** 2).sum() + (w[0] - 3.2) ** 2, [2.9])
     assert result.success and result.x == pytest.approx([3.1])
+
+
+def test_the_tail_of_absolute_errors_is_piecewise_linear():
+    x, v = aps.Variable(3), cp.Variable(3)
+    result = aps.solve(aps.CVaR(abs(X @ x - y), alpha=0.9))
+    best = cp.Problem(cp.Minimize(cp.sum_largest(cp.abs(X @ v - y), 6) / 6)).solve(cp.CLARABEL)
+    assert result.subsolver != "cvxpy" and result.fun == pytest.approx(best, rel=1e-7)

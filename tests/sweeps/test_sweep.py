@@ -197,3 +197,14 @@ def test_stacked_derivatives_equal_the_programs(spell):
 def test_mistakes(call, message):
     with pytest.raises(aps.ModelError, match=message):
         call(*lasso())
+
+
+def test_a_generator_may_refill_one_array():
+    def frames(buffer):
+        for level in (1, 2, 3):
+            buffer[:] = level
+            yield buffer
+
+    data = aps.Parameter(np.zeros(5))
+    sweep = aps.Problem(lambda m: np.sum((m - data) ** 2), x0=0.0).sweep(data, frames(np.zeros(5)))
+    assert sweep.x == pytest.approx([1, 2, 3])

@@ -2,6 +2,7 @@
 
 import concurrent.futures as cf
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -281,3 +282,39 @@ def changed():
 def test_refusals(call, message):
     with pytest.raises(aps.ModelError, match=message):
         call()
+
+
+def test_rows_that_a_mask_leaves_out_are_no_residuals():
+    rng, used = np.random.default_rng(0), np.arange(100) < 30
+    X, y = rng.normal(size=(100, 2)), rng.normal(size=100)
+    errors = aps.solve(lambda b: np.sum((used * (X @ b - y)) ** 2), np.zeros(2)).uncertainty()
+    assert errors.stderr == pytest.approx(sm.OLS(y[used], X[used]).fit().bse)
+
+
+def test_a_likelihood_split_by_outcome_is_resampled_whole():
+    t, censored = np.random.default_rng(0).exponential(2, 200), np.arange(200) < 94
+    result = aps.solve(lambda k: np.sum(k * t[~censored] - np.log(k)) + np.sum(k * t[censored]), 1.0)
+    assert result.uncertainty("bootstrap").stderr == pytest.approx(
+        result.uncertainty("sandwich").stderr, rel=0.12
+    )
+
+
+def test_a_term_that_may_sum_data_beforehand_is_named():
+    t = np.random.default_rng(0).exponential(2, 200)
+    with pytest.warns(UserWarning, match=r"-97 \* log\(k\) has no rows"):
+        aps.solve(lambda k: np.sum(k * t) - 97 * np.log(k), 1.0).uncertainty()
+    with warnings.catch_warnings(action="error"):
+        aps.solve(lambda k: np.sum(k * t) - 200 * np.log(k), 1.0).uncertainty()
+
+
+def test_the_sandwich_of_a_cubic_in_years():
+    X, y = np.vander(np.arange(1990, 2025.0), 4), np.random.default_rng(0).normal(size=35)
+    errors = aps.solve(lambda b: np.sum((X @ b - y) ** 2), np.zeros(4)).uncertainty("sandwich")
+    centred = sm.OLS(y, np.vander(np.arange(35.0), 4)).fit(cov_type="HC0")
+    assert errors.stderr[0] == pytest.approx(centred.bse[0], rel=1e-3)
+
+
+def test_a_least_median_is_determined():
+    X, y = np.random.default_rng(0).normal(size=(2, 41))
+    errors = aps.solve(lambda b: np.median((b[0] + b[1] * X + b[2] * X**2 - y) ** 2), np.zeros(3))
+    assert np.isfinite(errors.uncertainty(resamples=20).stderr).all()

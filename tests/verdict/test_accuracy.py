@@ -44,3 +44,14 @@ def test_rtol_ends_a_slow_run_early():
     full, rough = (problem.solve(method="prox-gradient", accelerate=False, rtol=r) for r in (None, 1e-2))
     assert rough.success and rough.nit < full.nit / 3 and "rtol" in rough.message
     assert rough.fun <= full.fun * 1.011
+
+
+@pytest.mark.parametrize(
+    ("n", "least", "rtol"), [(2, 20, 1e-2), (2, 2000, 1e-4), (10, 90, 1e-2), (5, 0, 0.2)]
+)
+def test_rtol_holds_in_a_curved_valley(n, least, rtol):
+    def f(x):
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2) + least
+
+    result = aps.solve(f, np.zeros(n), rtol=rtol)
+    assert result.success and result.fun - least <= rtol * result.fun + 1e-20

@@ -48,3 +48,15 @@ def test_unbounded_needs_feasible_points():
     assert falling.status == "unbounded" and falling.violation == 0
     held = aps.solve(-(x[0] ** 3), [5.0, 0.0], [np.tanh(x[0]) + x[1] ** 2 <= 0.5])
     assert held.success and held.x[0] == pytest.approx(np.arctanh(0.5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("gain", [np.sum, aps.Norm1])
+def test_a_fall_along_a_null_space_that_rounding_stops(gain, seed):
+    A, x = np.random.default_rng(seed).normal(size=(3, 6)), aps.Variable(6)
+    assert aps.solve(aps.SumSquares(A @ x - 1) - gain(x), np.ones(6)).status == "unbounded"
+
+
+def test_a_true_minimum_just_as_far():
+    result = aps.solve(lambda x: 1e-20 * x[0] ** 2 - x[0], [0.0])
+    assert result.success and result.x == pytest.approx([5e19])
