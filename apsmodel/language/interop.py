@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse.linalg  # noqa: F401  (so that it is adopted whenever the user imports it)
 
 _OURS = __name__.partition(".")[0] + "."
+_LOCK = type(threading.Lock())
 _UNSAFE = {("scipy", "squareform")}
 _NUMERICAL = ("scipy", "sklearn", "skimage", "statsmodels")
 
@@ -87,6 +88,8 @@ def failing_call() -> str | None:
     outer, _REHEARSAL.running = frames[-1], True
     code, held = outer.f_code, inspect.getargvalues(outer)
     try:
+        if any(type(f.f_globals.get(name)) is _LOCK for f in frames for name in f.f_code.co_names):
+            raise TypeError  # it guards compiled code, and a second call would wait for ever
         cells = tuple(CellType(held.locals[name]) for name in code.co_freevars)
         given = [held.locals[name] for name in held.args]
         named = dict(zip(held.args[code.co_argcount :], given[code.co_argcount :], strict=True))
