@@ -170,15 +170,16 @@ def test_a_call_has_its_real_value_and_derivatives(family):
 def test_a_call_of_complex_unknowns_is_right_or_is_differenced():
     understood = 0
     for source in (source for family in listed() for source in expanded(family)[::5]):
-        if "distance." in source:  # SciPy's distances are for real vectors
-            continue
         text, names = function_of(source)
         try:
             eval(text, DATA)(*(rng.random(SHAPES[name]) + 1j * rng.random(SHAPES[name]) for name in names))
         except (TypeError, ValueError, RuntimeError):  # the library takes no complex numbers here
             continue
-        with contextlib.suppress(ModelError):  # complex numbers have no order
-            understood += check(source, True)
+        try:
+            with contextlib.suppress(ModelError):  # complex numbers have no order
+                understood += check(source, True)
+        except ValueError as error:  # SciPy 1.16's distances refuse only some complex vectors
+            assert "distance." in source and "math domain" in str(error), source
     assert understood > 300
 
 
