@@ -76,9 +76,7 @@ def failing_call() -> str | None:
 
     Some of them work on an array of expressions, so the call is rehearsed with the arguments that it holds.
     """
-    frame: Any = sys._getframe(1)
-    while frame is not None and _package(frame) in (_OURS[:-1], "numpy"):
-        frame = frame.f_back
+    frame = _foreign_frame()
     frames = []
     while frame is not None and _package(frame) in (*_NUMERICAL, "numpy"):
         frames.append(frame)
@@ -117,10 +115,16 @@ def failing_call() -> str | None:
 
 def copies_bytes() -> str | None:
     """The name of the caller, if its compiled part would copy an array of expressions as bytes, and crash."""
+    frame = _foreign_frame()
+    return frame.f_code.co_name if frame and (_package(frame), frame.f_code.co_name) in _UNSAFE else None
+
+
+def _foreign_frame() -> Any:
+    """The innermost running frame that is neither ours nor NumPy's, or None."""
     frame: Any = sys._getframe(1)
     while frame is not None and _package(frame) in (_OURS[:-1], "numpy"):
         frame = frame.f_back
-    return frame.f_code.co_name if frame and (_package(frame), frame.f_code.co_name) in _UNSAFE else None
+    return frame
 
 
 def _package(frame: Any) -> str:

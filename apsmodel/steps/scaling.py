@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from apsmodel.atoms.kernels import clip
 from apsmodel.linalg import linear
 from apsmodel.linalg.linear import Array
 from apsmodel.models.linearisation import Linearisation, Model
@@ -56,7 +55,7 @@ class Scaling:
     def update(self, model: Linearisation, x: Array) -> Array | None:
         """The metric, with the model at a new iterate taken in."""
         if self.metric is not None and self._follows:
-            self._columns = _between(self._squares(model) / self._unit, self._memory * self._columns, 1e100)
+            self._columns = clip(self._squares(model) / self._unit, self._memory * self._columns, 1e100)
             self._size = np.maximum(max(self._memory, 0.7) * self._size, np.abs(x))
             self.metric = self._floored()
         return self.metric
@@ -71,12 +70,7 @@ class Scaling:
         if not size.all():
             return self._columns
         average = float(self._columns @ self._size**2) / len(size)
-        return _between(average / size, self._columns, _SPREAD * self._columns)
-
-
-def _between(values: Array, low: Any, high: Any) -> Array:
-    """np.clip, in a third of its time on a few entries."""
-    return np.minimum(np.maximum(values, low), high)
+        return clip(average / size, self._columns, _SPREAD * self._columns)
 
 
 def _geometric_mean(values: Array) -> float:
